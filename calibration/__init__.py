@@ -1,0 +1,1 @@
+"""Measure the lab: camera intrinsics and poses, noise figures and a detector."""

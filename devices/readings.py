@@ -1,0 +1,56 @@
+"""What drivers hand to agent logic.
+
+A driver stamps `captured` on the clock whose `now` it is polled with; the host moves it to the run's timeline.
+"""
+
+from msgspec import Struct
+
+from testbed.geometry import Pose, Vector
+
+
+class DriveReading(Struct, frozen=True):
+    """What a drive board reported; a reply may hold either value or both."""
+
+    captured: float
+    speed: float | None = None
+    voltage: float | None = None
+
+
+class ImuReading(Struct, frozen=True):
+    """Yaw since power-on, positive to the left."""
+
+    captured: float
+    yaw: float
+
+
+class Body(Struct, frozen=True):
+    """A rigid body in the z-up world frame. An untracked body's pose is believable and wrong."""
+
+    id: int
+    name: str | None
+    tracked: bool
+    pose: Pose
+
+
+class MocapFrame(Struct, frozen=True):
+    """One frame from Motive, stamped at mid-exposure."""
+
+    captured: float
+    frame: int
+    bodies: list[Body]
+
+
+class Detection(Struct, frozen=True):
+    """A car in an image. `point` is on its visible surface, in the camera's optical frame."""
+
+    box: tuple[float, float, float, float]  # left, top, right, bottom, in pixels
+    confidence: float
+    point: Vector
+
+
+class Sightings(Struct, frozen=True):
+    """Every car that a camera found in one frame, possibly none."""
+
+    captured: float
+    frame: int
+    detections: list[Detection]

@@ -1,0 +1,1 @@
+"""Ask a question and answer it: scenarios, runs, reports, replays and sweeps."""

@@ -1,0 +1,58 @@
+"""What every command line shares: common options, where text goes, and the exit status.
+
+Command modules import their heavy dependencies inside the command, so that `--help` answers at once.
+"""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from testbed.errors import InputError, LabError
+
+InventoryOption = Annotated[
+    Path | None,
+    typer.Option("--inventory", metavar="FILE", help="The lab's inventory (default: ./inventory.yaml)."),
+]
+BackendOption = Annotated[
+    str | None,
+    typer.Option("--backend", metavar="B", help="virtual, bench or hardware, in place of the inventory's."),
+]
+
+
+def say(text: str) -> None:
+    """Tell the user about progress or a warning; standard output is kept for results."""
+    print(text, file=sys.stderr, flush=True)
+
+
+def new_app() -> typer.Typer:
+    """A command line with plain help text, which loads faster than the rich kind."""
+    return typer.Typer(
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+
+
+def run_app(app: typer.Typer) -> None:
+    """Run a command line, turning a user's mistake into one message and an exit status."""
+    try:
+        app()
+    except LabError as error:
+        say(f"error: {error}")
+        sys.exit(error.exit_status)
+    except OSError as error:
+        if error.filename is None:
+            raise
+        say(f"error: {error.filename}: {error.strerror}.")
+        sys.exit(InputError.exit_status)
+
+
+def run_command(command: Callable[..., None]) -> None:
+    """Run one function as a whole command line. Its docstring is the help and ends with an example."""
+    app = new_app()
+    app.command()(command)
+    run_app(app)

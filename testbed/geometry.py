@@ -1,0 +1,93 @@
+"""Rigid poses in the right-handed, z-up world.
+
+Plain floats rather than arrays: these run for every motion-capture frame, where NumPy's call overhead
+is ten times the arithmetic.
+"""
+
+import math
+
+from msgspec import Struct
+
+Vector = tuple[float, float, float]
+Quaternion = tuple[float, float, float, float]  # x, y, z, w
+
+
+def wrap(angle: float) -> float:
+    """The same angle in [-π, π)."""
+    return (angle + math.pi) % math.tau - math.pi
+
+
+def multiply(a: Quaternion, b: Quaternion) -> Quaternion:
+    """The rotation `b` followed by `a`."""
+    ax, ay, az, aw = a
+    bx, by, bz, bw = b
+    return (
+        aw * bx + ax * bw + ay * bz - az * by,
+        aw * by - ax * bz + ay * bw + az * bx,
+        aw * bz + ax * by - ay * bx + az * bw,
+        aw * bw - ax * bx - ay * by - az * bz,
+    )
+
+
+def from_angles(yaw: float, pitch: float = 0.0, roll: float = 0.0) -> Quaternion:
+    """Yaw about z, then pitch about the new y (positive looks down), then roll about the new x."""
+    q = (0.0, 0.0, math.sin(yaw / 2), math.cos(yaw / 2))
+    if pitch or roll:
+        q = multiply(q, (0.0, math.sin(pitch / 2), 0.0, math.cos(pitch / 2)))
+        q = multiply(q, (math.sin(roll / 2), 0.0, 0.0, math.cos(roll / 2)))
+    return q
+
+
+class Pose(Struct, frozen=True):
+    """Where a frame is in its parent: `apply` takes the frame's points to the parent's."""
+
+    position: Vector = (0.0, 0.0, 0.0)
+    quaternion: Quaternion = (0.0, 0.0, 0.0, 1.0)
+
+    @classmethod
+    def planar(cls, x: float, y: float, yaw: float) -> "Pose":
+        """A pose on the floor."""
+        return cls((x, y, 0.0), from_angles(yaw))
+
+    @property
+    def yaw(self) -> float:
+        """The direction of the frame's x axis, seen from above."""
+        x, y, z, w = self.quaternion
+        return math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))
+
+    def rotate(self, vector: Vector) -> Vector:
+        """A direction in this frame, expressed in the parent."""
+        x, y, z, w = self.quaternion
+        a, b, c = vector
+        tx, ty, tz = 2 * (y * c - z * b), 2 * (z * a - x * c), 2 * (x * b - y * a)
+        return (a + w * tx + y * tz - z * ty, b + w * ty + z * tx - x * tz, c + w * tz + x * ty - y * tx)
+
+    def apply(self, point: Vector) -> Vector:
+        """A point in this frame, expressed in the parent."""
+        a, b, c = self.rotate(point)
+        x, y, z = self.position
+        return (x + a, y + b, z + c)
+
+    def __matmul__(self, child: "Pose") -> "Pose":
+        """`child`, given in this frame, expressed in the parent."""
+        return Pose(self.apply(child.position), multiply(self.quaternion, child.quaternion))
+
+    def inverse(self) -> "Pose":
+        """The parent's pose in this frame."""
+        x, y, z, w = self.quaternion
+        back = Pose(quaternion=(-x, -y, -z, w))
+        a, b, c = back.rotate(self.position)
+        return Pose((-a, -b, -c), back.quaternion)
+
+    def towards(self, other: "Pose", share: float) -> "Pose":
+        """The pose `share` of the way to a nearby `other`."""
+        p, q = self.quaternion, other.quaternion
+        sign = math.copysign(1.0, sum(a * b for a, b in zip(p, q, strict=True)))
+        x, y, z, w = (a + share * (sign * b - a) for a, b in zip(p, q, strict=True))
+        norm = math.hypot(x, y, z, w)
+        px, py, pz = (a + share * (b - a) for a, b in zip(self.position, other.position, strict=True))
+        return Pose((px, py, pz), (x / norm, y / norm, z / norm, w / norm))
+
+
+OPTICAL = Pose(quaternion=(-0.5, 0.5, -0.5, 0.5))
+"""A camera's optical frame (x right, y down, z ahead) in a frame with x ahead and z up."""
