@@ -54,3 +54,11 @@ class Sightings(Struct, frozen=True):
     captured: float
     frame: int
     detections: list[Detection]
+
+
+class Scene(Struct, frozen=True):
+    """What a virtual camera is shown: the true pose of each car's rear axle at one exposure."""
+
+    captured: float
+    frame: int
+    cars: dict[str, Pose]
