@@ -1,0 +1,72 @@
+"""Checks on what callers and other machines hand to the library.
+
+The matrices are tiny and arrive thousands of times a second, so the checks run on plain lists, where they
+cost a fraction of what NumPy's call overhead would.
+"""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Matrix = Sequence[Sequence[float]]
+
+LARGEST = 1e30
+"""No number may be larger, and no variance smaller than its inverse, so that products cannot overflow."""
+
+
+class SmcError(ValueError):
+    """The library was given something that it cannot use. The message says what and why."""
+
+
+def as_array(value: ArrayLike, name: str, dimensions: int) -> Array:
+    """A float copy of `value`; a number counts as a 1 × 1 matrix and a flat list as one row."""
+    try:
+        array = np.array(value, dtype=float, ndmin=dimensions)
+    except (TypeError, ValueError):
+        raise SmcError(f"{name} must hold numbers, in rows of equal length") from None
+    if array.ndim != dimensions:
+        kind = "matrix" if dimensions == 2 else "flat list"
+        raise SmcError(f"{name} must be a {kind}, not of shape {array.shape}")
+    return array
+
+
+def check_vector(vector: Sequence[float], size: int, name: str) -> None:
+    if len(vector) != size:
+        raise SmcError(f"{name} has {len(vector)} entries where {size} are needed")
+    for value in vector:
+        if not -LARGEST < value < LARGEST:
+            raise SmcError(f"{name} must be finite and below {LARGEST:g} in size, but holds {value}")
+
+
+def check_covariance(matrix: Matrix, size: int, name: str) -> None:
+    """Refuse all but a finite, symmetric, positive definite matrix, by attempting its LDLᵀ factors."""
+    if len(matrix) != size:
+        raise SmcError(f"{name} must be {size} × {size}, but has {len(matrix)} rows")
+    for row in matrix:
+        check_vector(row, size, f"a row of {name}")
+    factors: list[list[float]] = []
+    pivots: list[float] = []
+    for i, row in enumerate(matrix):
+        pivot, factor = row[i], []
+        for j in range(i):
+            entry = row[j]
+            if (entry - matrix[j][i]) ** 2 > 1e-12 * abs(row[i] * matrix[j][j]):
+                raise SmcError(f"{name} is not symmetric")
+            for k in range(j):
+                entry -= factor[k] * factors[j][k] * pivots[k]
+            factor.append(entry / pivots[j])
+            pivot -= entry * entry / pivots[j]
+        if pivot < 1 / LARGEST or pivot < 1e-13 * row[i]:
+            raise SmcError(f"{name} is not positive definite")
+        factors.append(factor)
+        pivots.append(pivot)
+
+
+def check_cost(cost: Any, name: str) -> None:
+    if not (isinstance(cost, (float, Real)) and 0 <= float(cost) < LARGEST):
+        raise SmcError(f"{name} must be a finite number and not negative, not {cost!r}")

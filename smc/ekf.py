@@ -1,0 +1,64 @@
+"""The extended Kalman filter's update, on plain arrays."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from smc.checks import Array
+from smc.messages import Measurement
+from smc.models import wrap
+
+
+def symmetric(P: Array) -> Array:
+    return (P + P.T) * 0.5
+
+
+def wrapped(state: Array, angles: Sequence[int]) -> Array:
+    """Wrap the angles of `state` in place, and return it."""
+    for index in angles:
+        state[index] = wrap(state[index])
+    return state
+
+
+def innovation(C: Array, y: Array, state: Array, angles: Sequence[int]) -> Array:
+    """y − C x of one measurement or of a stack of them, wrapped in the rows that read an angle alone."""
+    residual: Array = y - C @ state
+    if np.abs(residual).max(initial=0.0) > np.pi:
+        angular = (np.abs(C[..., list(angles)]) == 1).any(axis=-1) & (np.count_nonzero(C, axis=-1) == 1)
+        residual[angular] = (residual[angular] + np.pi) % (2 * np.pi) - np.pi
+    return residual
+
+
+def correct(state: Array, P: Array, C: Array, V: Array, residual: Array) -> tuple[Array, Array]:
+    """(4) and (5), the latter in Joseph's form, which keeps P positive whatever the rounding."""
+    CP = C.dot(P)
+    K = np.linalg.solve(CP.dot(C.T) + V, CP).T
+    kept = P - K.dot(CP)
+    return state + K.dot(residual), symmetric(kept + (K.dot(V) - kept.dot(C.T)).dot(K.T))
+
+
+def update(state: Array, P: Array, measurement: Measurement, angles: Sequence[int]) -> tuple[Array, Array]:
+    """The estimate and its covariance after `measurement`."""
+    if not measurement.y:
+        return state, P
+    C = np.array(measurement.C, dtype=float)
+    residual = innovation(C, np.array(measurement.y), state, angles)
+    state, P = correct(state, P, C, np.array(measurement.V), residual)
+    return wrapped(state, angles), P
+
+
+def stack(measurements: Sequence[Measurement], size: int) -> tuple[Array, Array, Array]:
+    """Every C, V and y as one array each. Short measurements are padded with rows that say nothing."""
+    rows = max((len(each.y) for each in measurements), default=1)
+    if measurements and all(len(each.y) == rows for each in measurements):
+        return (
+            np.array([each.C for each in measurements], dtype=float),
+            np.array([each.V for each in measurements], dtype=float),
+            np.array([each.y for each in measurements], dtype=float),
+        )
+    count = len(measurements)
+    C, V, y = np.zeros((count, rows, size)), np.tile(np.eye(rows), (count, 1, 1)), np.zeros((count, rows))
+    for j, each in enumerate(measurements):
+        own = len(each.y)
+        C[j, :own], V[j, :own, :own], y[j, :own] = each.C, each.V, each.y
+    return C, V, y

@@ -1,0 +1,93 @@
+"""What vehicles, sensors and the center say to each other. Times are seconds on the lab's one timeline."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from smc.checks import check_covariance, check_vector
+from smc.levels import Level
+
+Verdict = Literal["met", "unmet", "infeasible"]
+
+
+class Measurement(Struct, frozen=True):
+    """y = C x + v, where v has covariance V. It may have no rows."""
+
+    C: list[list[float]]
+    V: list[list[float]]
+    y: list[float]
+
+    def check(self, size: int) -> None:
+        """Raise `SmcError` unless this can be fused into a state of `size` dimensions."""
+        check_vector(self.y, len(self.C), "y")
+        for row in self.C:
+            check_vector(row, size, "a row of C")
+        check_covariance(self.V, len(self.C), "V")
+
+
+class MessageA(Struct, frozen=True, omit_defaults=True):
+    """A vehicle's request for one step. The first opens its session."""
+
+    vehicle: str
+    step: int
+    time: float
+    onboard: Measurement
+    prior: list[float]
+    covariance: list[list[float]]
+    level: Level
+    ceiling: float | None = None
+    """The most that this step may cost."""
+    accepted: int | None = None
+    """The step of the last Message B that the vehicle used. Only those are charged."""
+    angles: tuple[int, ...] = (2,)
+    """The indices of the state that wrap."""
+
+
+class MessageC(Struct, frozen=True):
+    """A sensor's offer of one measurement of one vehicle."""
+
+    sensor: str
+    vehicle: str
+    frame: int
+    captured: float
+    measurement: Measurement
+    cost: float
+
+
+class MessageB(Struct, frozen=True, omit_defaults=True):
+    """The center's answer to one Message A. The first is the session's acknowledgement."""
+
+    vehicle: str
+    step: int
+    estimate: list[float]
+    covariance: list[list[float]]
+    cost: float
+    bounds: list[float]
+    """The certified box k*."""
+    selected: list[str]
+    payments: dict[str, float]
+    verdict: Verdict
+    offered: list[str]
+    """The sensors that had a live offer."""
+    rejected: list[str]
+    """Those of them that were gated or are set aside."""
+    capped: bool
+    """Whether the ceiling changed the choice."""
+    optimal: bool
+    """Whether the choice is proven to be the cheapest that meets the selector's constraint."""
+
+
+class EndService(Struct, frozen=True):
+    """A vehicle closes its session."""
+
+    vehicle: str
+    accepted: int | None = None
+    time: float | None = None
+    """The time of its last request, so that one overtaken by this message does not reopen the session."""
+
+
+class Refusal(Struct, frozen=True):
+    """Why a message was not used."""
+
+    sender: str
+    reason: str

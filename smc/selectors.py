@@ -1,0 +1,105 @@
+"""The built-in selectors. Each takes a `Problem` and picks sensors by index."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from smc import knapsack
+from smc.checks import Array, Mask
+from smc.problem import Pick, Problem
+
+Selector = Callable[[Problem], Pick | Iterable[int]]
+
+NEAR_ENOUGH = 1.01
+"""An axis that cannot be met is tightened to within this factor of the best bound on offer, and no further."""
+
+
+def paper(problem: Problem) -> Pick:
+    """Algorithm 2 as printed."""
+    return Pick(knapsack.greedy_as_printed(problem.costs, *problem.knapsack()))
+
+
+def greedy(problem: Problem) -> Pick:
+    """Algorithm 2 repaired."""
+    return _pick(knapsack.greedy(problem.costs, *_within_reach(problem, *problem.knapsack())))
+
+
+def exact(problem: Problem) -> Pick:
+    """The optimum of (13)."""
+    return _pick(*knapsack.solve(problem.costs, *_within_reach(problem, *problem.knapsack())))
+
+
+def diagonal(problem: Problem) -> Pick:
+    """Remark 1: the knapsack on a diagonal upper bound of P and diagonal lower bounds of the information."""
+    own = problem.marginal()
+    if own.meets(own.mask([])):
+        return Pick([], optimal=True)
+    deviations = np.sqrt(own.covariance.diagonal())
+    upper = np.abs(own.covariance).dot(1 / deviations) * deviations
+    values, demand = _diagonal_floor(own.gains).T, own.alpha / own.box**2 - 1 / upper
+    return _pick(*knapsack.solve(own.costs, *_within_reach(own, values, demand)))
+
+
+def certified(problem: Problem) -> Pick:
+    """The cheapest set that meets (12) itself.
+
+    With J = P⁻¹, axis i is met exactly when zᵀJz ≥ α/kᵢ² for every z with zᵢ = 1. Each z is one knapsack row,
+    and the row that a given choice fails worst is z = P[:, i]/Pᵢᵢ, so rows are added as they are needed.
+    """
+    everything = np.ones(len(problem.costs), dtype=bool)
+    best = problem.bounds(everything)
+    box = np.where(best > problem.box, best * NEAR_ENOUGH, problem.box)
+    required = problem.alpha / box**2
+    gains = problem.gains.reshape(-1, problem.information.size).T
+
+    def rows(chosen: Mask | Array) -> tuple[Array, Array]:
+        P = problem.posterior(chosen)
+        z = P[: len(box)] / P.diagonal()[: len(box), None]
+        forms = (z[:, :, None] * z[:, None, :]).reshape(len(box), -1)
+        return forms.dot(gains), required - forms.dot(problem.information.ravel())
+
+    def cuts(chosen: Mask | Array) -> tuple[Array, Array] | None:
+        return rows(chosen) if np.count_nonzero(problem.bounds(chosen) > box) else None
+
+    return _pick(*knapsack.solve(problem.costs, *rows(everything), cuts))
+
+
+def everything(problem: Problem) -> Pick:
+    return Pick(range(len(problem.costs)))
+
+
+def nothing(problem: Problem) -> Pick:
+    return Pick([])
+
+
+SELECTORS: dict[str, Selector] = {
+    "paper": paper,
+    "greedy": greedy,
+    "exact": exact,
+    "diagonal": diagonal,
+    "certified": certified,
+    "all": everything,
+    "none": nothing,
+}
+
+
+def _pick(chosen: Mask, optimal: bool = False) -> Pick:
+    return Pick(chosen.nonzero()[0].tolist(), optimal)
+
+
+def _within_reach(problem: Problem, values: Array, demand: Array) -> tuple[Array, Array]:
+    """The same knapsack, with each demand that all sensors together miss lowered to nearly what they give."""
+    supply = values.sum(axis=1)
+    held = problem.alpha / problem.box**2 - demand
+    missed = supply < demand * (1 - knapsack.ROUNDING)
+    return values, np.where(missed, (held + supply) / NEAR_ENOUGH**2 - held, demand)
+
+
+def _diagonal_floor(gains: Array) -> Array:
+    """For each matrix G, the largest multiple of its own diagonal that lies below G."""
+    diagonals = gains.diagonal(axis1=1, axis2=2)
+    unseen = diagonals <= 0
+    scale = 1 / np.sqrt(np.where(unseen, np.inf, diagonals))
+    correlations = gains * scale[:, :, None] * scale[:, None, :] + unseen[:, :, None] * np.eye(gains.shape[1])
+    floor: Array = diagonals * np.maximum(np.linalg.eigvalsh(correlations)[:, :1], 0.0)
+    return floor
