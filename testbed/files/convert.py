@@ -176,15 +176,15 @@ class Converter:
             if kind.forbid_unknown_fields and fold(key) not in names:
                 likely = _nearest(str(key), exact)
                 self._fail(child, (*keys, key), f"unknown key; {_key_fix(key, child, likely, exact)}")
-                if likely and self._fits(child, kind.fields[exact.index(likely)].type):
-                    given.setdefault(likely, child)
-                elif likely and kind.fields[exact.index(likely)].required:
+                if likely and _could_be(child, kind.fields[exact.index(likely)]):
                     given.setdefault(likely, child)
         return given
 
-    @staticmethod
-    def _fits(node: Node, kind: types.Type) -> bool:
-        return isinstance(node.value, dict) or Converter().convert(node, kind, ()) is not INVALID
+
+def _could_be(node: Node, field: types.Field) -> bool:
+    if field.required or (isinstance(node.value, dict) and _among(_options(field.type), _BLOCKS)):
+        return True
+    return Converter().convert(node, field.type, ()) is not INVALID
 
 
 def _options(kind: types.Type) -> list[types.Type]:
