@@ -6,20 +6,35 @@ from collections import deque
 from pathlib import Path
 
 from devices.readings import Detection, Scene, Sightings
+from devices.vision.detectors import FindCars, check_detector, open_detector
+from devices.vision.extras import require
+from devices.vision.images import encode
 from devices.vision.locate import scaled_variance, surface_point
-from devices.vision.view import Intrinsics, cars_in_view
+from devices.vision.measure import detect
+from devices.vision.realsense import RealSense
+from devices.vision.view import Car, cars_in_view
+from testbed.calibrations import Intrinsics
+from testbed.errors import LabError
 from testbed.geometry import Pose
-from testbed.inventory import Camera, CarSize, Detector, Device
+from testbed.inventory import Camera, Detector, Device
+from testbed.snapshot import Snapshot
 
 FOCAL_LENGTH = 613 / 480  # of a D435's colour camera, in image heights
 MIN_RANGE = 0.2
 MIN_VISIBLE = 0.5  # a car of which less can be seen is missed
 HEIGHT_NOISE = 0.005
 CONFIDENCE_NOISE = 0.03
+SDK_TIMEOUT = 10.0  # for a frame to pass the SDK's own thread, on however busy a machine
+
+
+def d435_lens(camera: Camera) -> Intrinsics:
+    """The colour camera of a D435 at this resolution."""
+    focal = FOCAL_LENGTH * camera.height
+    return Intrinsics(camera.width, camera.height, focal, focal, camera.width / 2, camera.height / 2)
 
 
 class VirtualCamera:
-    """The geometric model: it works out what a detector would report, and draws no image."""
+    """Where the camera is and when its frames arrive. A subclass says what is found in them."""
 
     problem: str | None = None
 
@@ -27,21 +42,15 @@ class VirtualCamera:
         self._name, self._device, self._pose = name, devices[name], true_pose
         self._sizes = {car: device.size for car, device in devices.items()}
         self._settings = self._device.virtual.camera
-        self._min_confidence = (self._device.detector or Detector()).min_confidence
-        camera = self._device.camera or Camera()
-        focal = FOCAL_LENGTH * camera.height
-        self._lens = Intrinsics(
-            camera.width, camera.height, focal, focal, camera.width / 2, camera.height / 2
-        )
+        self._lens = d435_lens(self._device.camera or Camera())
         self._random = random.Random(f"{seed}/{name}")
-        self._errors: dict[str, tuple[float, float, float]] = {}
         self._pending: deque[tuple[float, Sightings]] = deque()
+        self._scene: Scene | None = None
 
     def expose(self, scene: Scene) -> None:
         """Take a frame. Its sightings come out of `poll` after the camera's latency."""
-        camera = self._pose if self._device.role == "rsu" else scene.cars[self._name] @ self._pose
-        cars = [(car, pose, self._sizes[car]) for car, pose in scene.cars.items() if car != self._name]
-        found = self._detect(scene, camera, cars)
+        self._scene = scene
+        found = self._detect(scene.captured, *self._arrange(scene))
         sightings = Sightings(scene.captured + self._settings.stamp_delay, scene.frame, found)
         self._pending.append((scene.captured + self._settings.latency, sightings))
 
@@ -52,15 +61,45 @@ class VirtualCamera:
             arrived.append(self._pending.popleft()[1])
         return arrived
 
-    def snapshot(self) -> None:
-        return None
+    def snapshot(self) -> Snapshot | None:
+        """The latest exposure, rendered now; None before the first."""
+        if self._scene is None:
+            return None
+        require("cv2")
+        from devices.virtual.render import render_colour
+
+        camera, cars = self._arrange(self._scene)
+        image = render_colour(camera, self._lens, cars)
+        return encode(self._scene.captured + self._settings.stamp_delay, image, self._lens)
 
     def close(self) -> None:
-        """Nothing to release."""
+        """Release what the camera holds."""
 
-    def _detect(self, scene: Scene, camera: Pose, cars: list[tuple[str, Pose, CarSize]]) -> list[Detection]:
-        found = []
-        for view in cars_in_view(camera, self._lens, cars):
+    def _arrange(self, scene: Scene) -> tuple[Pose, list[Car]]:
+        """The optical frame in the world, and every car but the one that carries it."""
+        camera = self._pose if self._device.role == "rsu" else scene.cars[self._name] @ self._pose
+        return camera, [
+            (car, pose, self._sizes[car]) for car, pose in scene.cars.items() if car != self._name
+        ]
+
+    def _detect(self, captured: float, camera: Pose, cars: list[Car]) -> list[Detection]:
+        raise NotImplementedError
+
+
+class GeometricCamera(VirtualCamera):
+    """Works out what a detector would report, and draws no image."""
+
+    def __init__(self, name: str, devices: dict[str, Device], true_pose: Pose, seed: int) -> None:
+        super().__init__(name, devices, true_pose, seed)
+        self._min_confidence = (self._device.detector or Detector()).min_confidence
+        self._errors: dict[str, tuple[float, float, float]] = {}
+
+    def _detect(self, captured: float, camera: Pose, cars: list[Car]) -> list[Detection]:
+        views = cars_in_view(camera, self._lens, cars)
+        if not views:
+            return []
+        poses, from_world, found = {name: pose for name, pose, _ in cars}, camera.inverse(), []
+        for view in views:
             visible, distance = view.framed * view.unhidden, view.distance
             if visible < MIN_VISIBLE or not MIN_RANGE <= distance <= self._settings.range:
                 continue
@@ -69,15 +108,16 @@ class VirtualCamera:
             if confidence < self._min_confidence:
                 continue
             sigma = math.sqrt(scaled_variance(self._device.variance, confidence))
-            error_x, error_y = self._error(view.name, scene.captured)
-            car = scene.cars[view.name]
+            error_x, error_y = self._error(view.name, captured)
+            car = poses[view.name]
             x, y, z = car.position
             seen = (x + sigma * error_x, y + sigma * error_y, z + self._random.gauss(0, HEIGHT_NOISE))
             point = surface_point(Pose(seen, car.quaternion), self._sizes[view.name], camera.position)
-            found.append(Detection(view.box, confidence, camera.inverse().apply(point)))
+            found.append(Detection(view.box, confidence, from_world.apply(point)))
         return found
 
     def _error(self, car: str, now: float) -> tuple[float, float]:
+        """The error on x and y in standard deviations: a first-order Gauss-Markov process for each car."""
         x, y = self._random.gauss(0, 1), self._random.gauss(0, 1)
         if self._settings.correlation_time > 0:
             then, last_x, last_y = self._errors.get(car, (-math.inf, 0.0, 0.0))
@@ -88,8 +128,42 @@ class VirtualCamera:
         return x, y
 
 
+class RenderedCamera(VirtualCamera):
+    """Sends images through the RealSense SDK, a detector and a live camera's code, all within `expose`."""
+
+    def __init__(
+        self, name: str, devices: dict[str, Device], true_pose: Pose, seed: int, find_cars: FindCars
+    ) -> None:
+        from devices.virtual.realsense import SoftwareD435
+
+        super().__init__(name, devices, true_pose, seed)
+        real = self._device.camera or Camera()
+        camera = Camera(width=real.width, height=real.height, fps=real.fps)  # without the real one's files
+        self._d435 = d435 = SoftwareD435(camera, self._lens, self._random.getrandbits(64))
+        self._source = RealSense(camera, Path(), lambda: [d435.device])
+        self._source.start()
+        self._find_cars = find_cars
+
+    def close(self) -> None:
+        """Stop the SDK's pipeline."""
+        self._source.stop()
+
+    def _detect(self, captured: float, camera: Pose, cars: list[Car]) -> list[Detection]:
+        self._d435.show(camera, cars)
+        frame = self._source.read(SDK_TIMEOUT)
+        if frame is None:
+            raise LabError(f"the RealSense SDK lost a rendered frame of {self._name}: upgrade pyrealsense2.")
+        found = detect(frame, self._find_cars)
+        return [detection for detection in found if math.hypot(*detection.point) <= self._settings.range]
+
+
 def open_virtual_camera(
     name: str, devices: dict[str, Device], true_pose: Pose, seed: int, folder: Path
 ) -> VirtualCamera:
     """The camera of device `name`. `true_pose` is its optical frame in the world (rsu) or in the car."""
-    return VirtualCamera(name, devices, true_pose, seed)
+    if devices[name].virtual.camera.mode == "geometric":
+        return GeometricCamera(name, devices, true_pose, seed)
+    settings = devices[name].detector or Detector()
+    check_detector(settings, folder)
+    require("cv2", "pyrealsense2")
+    return RenderedCamera(name, devices, true_pose, seed, open_detector(settings, folder))

@@ -9,21 +9,13 @@ from collections.abc import Iterable
 
 from msgspec import Struct
 
+from testbed.calibrations import Intrinsics
 from testbed.geometry import Pose
 from testbed.inventory import CarSize
 
 Box = tuple[float, float, float, float]  # left, top, right, bottom, in pixels
+Car = tuple[str, Pose, CarSize]  # its name, its rear axle in the world, its size
 NEAREST = 0.05  # a corner nearer to the lens than this is projected as if it were here
-
-
-class Intrinsics(Struct, frozen=True):
-    width: int
-    height: int
-    fx: float
-    fy: float
-    cx: float
-    cy: float
-    distortion: tuple[float, ...] = ()
 
 
 class View(Struct):
@@ -48,7 +40,7 @@ def overlap(a: Box, b: Box) -> float:
     return (min(a[2], b[2]) - max(a[0], b[0])) * (min(a[3], b[3]) - max(a[1], b[1]))
 
 
-def cars_in_view(camera: Pose, lens: Intrinsics, cars: Iterable[tuple[str, Pose, CarSize]]) -> list[View]:
+def cars_in_view(camera: Pose, lens: Intrinsics, cars: Iterable[Car]) -> list[View]:
     """The cars that reach into a pinhole camera's image, nearest first. Cars stand level."""
     x, y, z, w = camera.quaternion
     rx, ry, rz = 1 - 2 * (y * y + z * z), 2 * (x * y + w * z), 2 * (x * z - w * y)  # right
