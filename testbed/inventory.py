@@ -182,10 +182,12 @@ class Device(Section, frozen=True):
             problems.append("an rsu needs `camera`, such as {pose: {position: [0, 2, 1], yaw: -1.57}}")
         if self.role == "rsu" and (self.drive or self.imu):
             problems.append("an rsu does not move: remove `drive` and `imu`, or make it a vehicle")
-        if self.camera is not None:
+        if self.role == "target" and self.camera is not None:
+            problems.append("a target never learns its true pose, so it can have no `camera`; use a vehicle")
+        elif self.camera is not None:
             key, other = ("pose", "mount") if self.role == "rsu" else ("mount", "pose")
             if getattr(self.camera, other) is not None:
-                problems.append(f"the camera of a device with role {self.role} has a `{key}`, not a `{other}`")
+                problems.append(f"with role {self.role}, a camera has a `{key}`, not a `{other}`")
             elif getattr(self.camera, key) is None and self.camera.calibration is None:
                 problems.append(f"its camera needs `{key}` or a `calibration` file")
         if problems:

@@ -1,0 +1,152 @@
+"""What travels on the bus beside Messages A, B and C. `testbed.routes` says who may send and hear each.
+
+Times inside a run are on its timeline: the hub's monotonic clock less the run's `epoch`.
+"""
+
+from msgspec import Struct
+
+from testbed.geometry import Pose
+from testbed.inventory import Device
+from testbed.plan import Plan
+
+
+class Echo(Struct, frozen=True):
+    """A clock probe. The broker answers it itself, with `hub` set to the hub's monotonic time."""
+
+    sent: float
+    hub: float = 0.0
+
+
+class Status(Struct, frozen=True, kw_only=True):
+    """How an agent's process is, in a run or between runs."""
+
+    boot: str  # new each time the process starts
+    pid: int
+    release: str
+    configuration: str
+    uptime: float
+    memory: int  # resident bytes
+    clock_offset: float | None  # hub clock minus the agent's; None until synchronized
+    clock_uncertainty: float | None
+    rates: dict[str, float]  # readings a second, by kind
+    voltage: float | None
+    problem: str | None  # what is wrong with its equipment, and the fix
+    bodies: dict[int, str]  # the rigid bodies that Motive lists
+    run: str | None  # the current or last run
+    finished: bool
+    recorded: int  # how many records it has made in that run
+
+
+class Prepare(Struct, frozen=True):
+    """Get ready for a run. `start` is set when the run is already under way, and then no car may drive."""
+
+    run: str
+    epoch: float
+    plan: Plan
+    start: float | None = None
+
+
+class Progress(Struct, frozen=True):
+    """How an agent's logic is. The first one acknowledges the plan and its events."""
+
+    run: str
+    waiting_for: str | None
+    start: float | None  # acknowledges `Start`
+    halt: "Halt | None" = None
+
+
+class Halt(Struct, frozen=True):
+    """Why a car stopped by itself."""
+
+    cause: str  # estop, hub, board, battery, clock or late
+    text: str
+
+
+class Start(Struct, frozen=True):
+    """The scenario's time zero, which lies ahead."""
+
+    run: str
+    start: float
+
+
+class Heartbeat(Struct, frozen=True):
+    """The runner is alive and its guard is content."""
+
+    run: str
+    time: float
+
+
+class Stop(Struct, frozen=True):
+    """The run is over: stop driving and stepping, but go on recording while the cars brake."""
+
+    run: str
+
+
+class Finish(Struct, frozen=True):
+    """Stop recording, and deliver what is left."""
+
+    run: str
+
+
+class Estop(Struct, frozen=True):
+    """Stop every car now, whatever the run."""
+
+    who: str
+
+
+class Truth(Struct, frozen=True, omit_defaults=True):
+    """The rear-axle poses of the cars that are tracked in one frame."""
+
+    captured: float
+    frame: int
+    cars: dict[str, Pose]
+    speeds: dict[str, float] = {}  # known in a simulation; otherwise derived from the poses
+
+
+class Fix(Struct, frozen=True):
+    """A target's emulated GPS: its tracked pose with the scripted noise and faults."""
+
+    captured: float
+    x: float
+    y: float
+    heading: float
+    variance: float  # of each of x and y
+
+
+class Beacon(Struct, frozen=True):
+    """Where the sender believes it is, so that cameras can tell the cars apart."""
+
+    time: float
+    state: list[float]  # x, y, heading, speed
+    spread: float  # σ of the position
+
+
+class Records(Struct, frozen=True):
+    """A batch for the recording, numbered from `first`. Those before `oldest` are gone for good."""
+
+    run: str
+    boot: str
+    first: int
+    oldest: int
+    items: list[tuple[str, float, bytes]]  # kind, time, JSON
+
+
+class RecordsAck(Struct, frozen=True):
+    """Every record before `next` has been taken."""
+
+    run: str
+    boot: str
+    next: int
+
+
+class Wires(Struct, frozen=True):
+    """Where the virtual world listens, on the hub."""
+
+    motive: int
+    drives: dict[str, int]
+    imus: dict[str, int]
+    devices: dict[str, Device]
+
+
+class Look(Struct, frozen=True):
+    """Ask a camera for its newest image, or the mocap agent for its newest frame."""
