@@ -1,0 +1,155 @@
+"""A codec on a link: the drive board and the IMU as agents use them."""
+
+import math
+
+from devices.readings import DriveReading, ImuReading
+from devices.uart.codec import DriveCodec, ImuCodec
+from devices.uart.link import Link, SerialLink
+from devices.uart.registry import drive_codec, imu_codec
+from testbed.geometry import wrap
+from testbed.inventory import Device, Drive, Imu
+
+SPEED_PERIOD = 0.018  # just under 20 ms, so that a caller polling at 50 Hz with jitter asks every time
+VOLTAGE_PERIOD = 0.5
+REPLY_TIMEOUT = 0.035
+SILENCE = 0.5  # without a reading, after which there is a problem
+
+
+class _Silence:
+    """Tells a board that says nothing from one that is not understood."""
+
+    def __init__(self, what: str, config: Drive | Imu, usual_baud: int) -> None:
+        self.problem: str | None = None
+        self._what, self._config, self._baud = what, config, config.baud or usual_baud
+        self._since: float | None = None
+        self._heard_bytes = False
+
+    def note(self, now: float, heard_bytes: bool, understood: bool) -> None:
+        if understood:
+            self.problem, self._since, self._heard_bytes = None, None, False
+            return
+        self._heard_bytes |= heard_bytes
+        if self._since is None:
+            self._since = now
+        elif now - self._since > SILENCE:
+            who = f"The {self._what} on {self._config.port}"
+            self.problem = (
+                f"{who} sends nothing that `{self._config.driver}` can use: check `driver` and `baud` ({self._baud})."
+                if self._heard_bytes
+                else f"{who} is silent: check its power, its wiring, `port` and `baud` ({self._baud})."
+            )
+
+
+class DriveBoard:
+    """Commands a car's motor and steering, and reads its speed and battery."""
+
+    def __init__(self, codec: DriveCodec, config: Drive, link: Link) -> None:
+        self._codec, self._link = codec, link
+        self._silence = _Silence("drive board", config, codec.baud)
+        self._asked = self._asked_voltage = -math.inf
+        self._waiting = False
+
+    @property
+    def problem(self) -> str | None:
+        """What is wrong and how to fix it, or None."""
+        return self._link.problem or self._codec.problem or self._silence.problem
+
+    def command(self, speed: float, steering: float) -> None:
+        """Send one command now, clamped to the device's limits. A value that is not finite means stop."""
+        if not (math.isfinite(speed) and math.isfinite(steering)):
+            self.stop()
+            return
+        device = self._codec.device
+        speed = min(max(speed, -device.max_speed), device.max_speed)
+        steering = min(max(steering, -device.max_steering), device.max_steering)
+        self._link.write(self._codec.drive(speed, steering))
+
+    def stop(self) -> None:
+        """Bring the car to rest, with its wheels straight."""
+        self._link.write(_certain_stop(self._codec))
+
+    def poll(self, now: float) -> list[DriveReading]:
+        """The replies that have arrived, stamped with when they were asked for. Call at 50 Hz or more."""
+        data = self._link.read()
+        replies = self._codec.decode(data) if data else []
+        captured = self._asked if self._waiting else now
+        self._silence.note(now, bool(data), bool(replies))
+        self._waiting = self._waiting and not replies
+        if now - self._asked >= (REPLY_TIMEOUT if self._waiting else SPEED_PERIOD):
+            voltage = now - self._asked_voltage >= VOLTAGE_PERIOD
+            if voltage:
+                self._asked_voltage = now
+            self._asked, self._waiting = now, True
+            self._link.write(self._codec.request(voltage))
+        return [DriveReading(captured, *reply) for reply in replies]
+
+    def close(self) -> None:
+        """Stop the car and close the port."""
+        self.stop()
+        self._link.close()
+
+
+class ImuBoard:
+    """Reads a car's yaw."""
+
+    def __init__(self, codec: ImuCodec, config: Imu, link: Link) -> None:
+        self._codec, self._link, self._sign = codec, link, config.yaw_sign
+        self._silence = _Silence("IMU", config, codec.baud)
+        self._polled: float | None = None
+
+    @property
+    def problem(self) -> str | None:
+        """What is wrong and how to fix it, or None."""
+        return self._link.problem or self._silence.problem
+
+    def poll(self, now: float) -> list[ImuReading]:
+        """The readings that have arrived, spread evenly over the time since the last poll."""
+        data = self._link.read()
+        yaws = self._codec.decode(data) if data else []
+        self._silence.note(now, bool(data), bool(yaws))
+        span = 0.0 if self._polled is None else now - self._polled
+        self._polled = now
+        return [
+            ImuReading(now - span * (1 - number / len(yaws)), wrap(self._sign * yaw))
+            for number, yaw in enumerate(yaws, 1)
+        ]
+
+    def close(self) -> None:
+        """Close the port."""
+        self._link.close()
+
+
+def open_drive(device: Device, link: Link | None = None) -> DriveBoard:
+    """The device's drive board, on its port unless a link is given. Every connection begins with a stop."""
+    codec = drive_codec(device)
+    assert device.drive is not None
+    if link is None:
+        link = _stopping_link(codec, device.drive)
+    else:
+        link.write(_certain_stop(codec))
+    return DriveBoard(codec, device.drive, link)
+
+
+def open_imu(device: Device, link: Link | None = None) -> ImuBoard:
+    """The device's IMU, on its port unless a link is given."""
+    codec = imu_codec(device)
+    assert device.imu is not None
+    return ImuBoard(codec, device.imu, link or SerialLink(device.imu.port, device.imu.baud or codec.baud))
+
+
+def stop_now(device: Device) -> bool:
+    """Stop the car, whoever else has its port open, and say whether the bytes left this machine."""
+    codec = drive_codec(device)
+    assert device.drive is not None
+    return _stopping_link(codec, device.drive).close()
+
+
+def _certain_stop(codec: DriveCodec) -> bytes:
+    # A board that is part-way through a command takes the first stop, or two, for the rest of it.
+    return 3 * codec.stop()
+
+
+def _stopping_link(codec: DriveCodec, config: Drive) -> SerialLink:
+    return SerialLink(
+        config.port, config.baud or codec.baud, rtscts=codec.rtscts, greeting=_certain_stop(codec)
+    )

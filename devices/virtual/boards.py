@@ -1,0 +1,203 @@
+"""The boards' ends of their wires. These twins do no I/O: the physics sets and reads their attributes."""
+
+import math
+import struct
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+from devices.uart import kmc, vesc
+from devices.uart.imus import Bno08xRvc, WitMotion
+from devices.uart.registry import drive_codec, imu_codec
+from testbed.errors import InputError
+from testbed.geometry import wrap
+from testbed.inventory import Device
+
+
+class DriveTwin(ABC):
+    """A drive board. The commands are what the wire last said; speed and voltage are what it reports."""
+
+    def __init__(self, device: Device) -> None:
+        self.device = device
+        self.speed_command = self.steering_command = 0.0
+        self.speed, self.voltage = 0.0, 7.8
+        self.now = 0.0
+
+    @abstractmethod
+    def receive(self, data: bytes) -> bytes:
+        """Take bytes from the host, cut anywhere, and give the board's answer."""
+
+    def advance(self, now: float) -> None:
+        """Let time pass."""
+        self.now = now
+
+
+class KmcTwin(DriveTwin):
+    """Takes the worst case on both open points: it never stops by itself, and never gives up on a command."""
+
+    def __init__(self, device: Device) -> None:
+        super().__init__(device)
+        self._rest = b""
+
+    def receive(self, data: bytes) -> bytes:
+        data, answer = self._rest + data, b""
+        while data and len(data) >= (size := self._size(data)):
+            answer += self._obey(data[:size])
+            data = data[size:]
+        self._rest = data
+        return answer
+
+    @staticmethod
+    def _size(data: bytes) -> int:
+        if data.startswith(kmc.DRIVE):
+            return 9
+        if not data.startswith(kmc.REGISTERS):
+            return 1
+        if len(data) < 4:
+            return 4
+        writing, count = data[2:4]
+        return 4 + count * (5 if writing else 1) if writing <= 1 and count <= 16 else 1
+
+    def _obey(self, command: bytes) -> bytes:
+        if command == kmc.SPEED:
+            return kmc.SPEED + struct.pack("<f", self.speed)
+        if command == kmc.ASK_VOLTAGE:
+            return kmc.VOLTAGE + struct.pack("<f", self.voltage)
+        if command.startswith(kmc.DRIVE):
+            speed, curvature = struct.unpack("<ff", command[1:])
+            if math.isfinite(speed + curvature):
+                self.speed_command = speed
+                self.steering_command = math.atan(curvature * self.device.wheelbase)
+        return b""
+
+
+class VescTwin(DriveTwin):
+    """Firmware 5.2, geared as the inventory says. It lets go of the motor a second after the last command."""
+
+    TIMEOUT = 1.0
+
+    def __init__(self, device: Device) -> None:
+        super().__init__(device)
+        self._options = vesc.Vesc(device).options
+        self._packets = vesc.Packets()
+        self._commanded: float | None = None  # None until `advance` has dated the last motor command
+
+    def receive(self, data: bytes) -> bytes:
+        return b"".join(self._obey(payload[0], payload[1:]) for payload in self._packets.feed(data))
+
+    def advance(self, now: float) -> None:
+        super().advance(now)
+        if self._commanded is None:
+            self._commanded = now
+        elif now - self._commanded >= self.TIMEOUT:
+            self.speed_command = 0.0
+
+    def _obey(self, command: int, argument: bytes) -> bytes:
+        options, value = self._options, int.from_bytes(argument[:4], "big", signed=True)
+        if command == vesc.VERSION:
+            return vesc.packet(bytes([vesc.VERSION, 5, 2]) + b"virtual\0")
+        if command == vesc.VALUES:
+            erpm, decivolts = round(self.speed * options["erpm_gain"]), round(10 * self.voltage)
+            values = struct.pack(f">B{vesc.VALUE_FIELDS}45x", vesc.VALUES, *[0] * 7, erpm, decivolts)
+            return vesc.packet(values)
+        if command in (vesc.ERPM, vesc.BRAKE):
+            self.speed_command = value / options["erpm_gain"] if command == vesc.ERPM else 0.0
+            self._commanded = None
+        elif command == vesc.SERVO:
+            self.steering_command = (value / 1000 - options["servo_centre"]) / options["servo_gain"]
+        return b""
+
+
+class ImuTwin(ABC):
+    """An IMU that was switched on facing `power_on_yaw`, and is mounted as the inventory's `yaw_sign` says."""
+
+    def __init__(self, device: Device, power_on_yaw: float) -> None:
+        self._sign = device.imu.yaw_sign if device.imu else 1
+        self._power_on_yaw = power_on_yaw
+
+    def emit(self, true_yaw: float) -> bytes:
+        """One packet."""
+        return self.encode(wrap(self._sign * (true_yaw - self._power_on_yaw)))
+
+    @abstractmethod
+    def encode(self, yaw: float) -> bytes:
+        """The packet for the IMU's own yaw, in [-π, π)."""
+
+
+class Bno08xRvcTwin(ImuTwin):
+    """Level, and at rest as far as its accelerometer knows."""
+
+    _index = 0
+
+    def encode(self, yaw: float) -> bytes:
+        self._index = (self._index + 1) % 256
+        body = struct.pack("<B6h3x", self._index, round(100 * math.degrees(yaw)), 0, 0, 0, 0, 1000)
+        return b"\xaa\xaa" + body + bytes([sum(body) % 256])
+
+
+class WitMotionTwin(ImuTwin):
+    """Set to send angles only."""
+
+    def encode(self, yaw: float) -> bytes:
+        body = struct.pack("<BB4xH2x", 0x55, WitMotion.ANGLES, round(yaw * 32768 / math.pi) % 65536)
+        return body + bytes([sum(body) % 256])
+
+
+_TWINS: dict[type, type] = {
+    kmc.Kmc: KmcTwin,
+    vesc.Vesc: VescTwin,
+    Bno08xRvc: Bno08xRvcTwin,
+    WitMotion: WitMotionTwin,
+}
+
+
+def drive_twin(device: Device) -> DriveTwin:
+    """The virtual counterpart of the device's drive board."""
+    codec = drive_codec(device)
+    assert device.drive is not None
+    twin: DriveTwin = _twin_of(codec, "drive", device.drive.driver)(device)
+    return twin
+
+
+def imu_twin(device: Device, power_on_yaw: float) -> ImuTwin:
+    """The virtual counterpart of the device's IMU."""
+    codec = imu_codec(device)
+    assert device.imu is not None
+    twin: ImuTwin = _twin_of(codec, "imu", device.imu.driver)(device, power_on_yaw)
+    return twin
+
+
+def _twin_of(codec: object, kind: str, name: str) -> Callable[..., Any]:
+    twin = getattr(type(codec), "twin", None) or _TWINS.get(type(codec))
+    if twin is None:
+        raise InputError(
+            f"{kind}.driver: `{name}` has no virtual twin, so it runs only on the `hardware` backend; "
+            "give its class a `twin` (see docs/drivers.md), or name a built-in driver."
+        )
+    return twin
+
+
+class MemoryLink:
+    """A wire with no I/O, for lockstep: the twin answers at once, and the answer waits to be read."""
+
+    def __init__(self, twin: DriveTwin | None = None) -> None:
+        self.problem: str | None = None
+        self._twin = twin
+        self._arrived = b""
+
+    def feed(self, data: bytes) -> None:
+        """Put bytes on the wire from the board's end."""
+        self._arrived += data
+
+    def read(self) -> bytes:
+        """What has arrived, possibly nothing."""
+        data, self._arrived = self._arrived, b""
+        return data
+
+    def write(self, data: bytes) -> None:
+        """Hand bytes to the twin."""
+        if self._twin is not None:
+            self._arrived += self._twin.receive(data)
+
+    def close(self) -> None:
+        """There is nothing to let go of."""
