@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from testbed.errors import InputError
 from testbed.files import Table, read_document, read_table, read_text
-from testbed.files.cells import LENGTH, Heading, number, unit_of
+from testbed.files.cells import LENGTH, Heading, number, position_names, unit_of
 
 _FORMS = 'expected {"X": [...], "Y": [...]}, a list of [x, y], or a list of {"x": ..., "y": ...}'
 _HOLDERS = ("points", "waypoints", "path", "poses", "coordinates")
@@ -104,16 +104,7 @@ def _points(table: Table) -> NDArray[np.float64]:
 def _axes(table: Table) -> list[int]:
     """The columns of x and y."""
     if table.headings:
-        return [
-            table.require(
-                axis,
-                f"(p|t|pos|position|ref|world|point)_?{axis}",
-                f"{axis}_?(pos|position|ref|coord.*)",
-                f".*position_{axis}",
-                compass,
-            )
-            for axis, compass in (("x", "east(ing)?"), ("y", "north(ing)?"))
-        ]
+        return [table.require(*position_names(axis)) for axis in "xy"]
     width = table.values.shape[1]
     if width < 2:
         raise InputError(f"{table.name}: holds no points; {_FORMS}.")

@@ -55,6 +55,17 @@ class Heading(NamedTuple):
         return cls(text, re.sub(r"[\W_]+", "_", name).strip("_"), _UNITS.get(unit, unit))
 
 
+def position_names(axis: str) -> tuple[str, ...]:
+    """The names that a column of positions along `axis` goes by, the likeliest first."""
+    return (
+        axis,
+        f"(p|t|pos|ref|world|point|p_rs_r)_?{axis}",
+        f"{axis}_?(pos|position|ref|coord.*)",
+        f".*(position|translation)_?{axis}",
+        {"x": "east(ing)?", "y": "north(ing)?", "z": "up"}[axis],
+    )
+
+
 def unit_of(cell: str) -> str | None:
     """The unit that a cell such as `mm`, `[s]` or `Meters` names."""
     return _UNITS.get(cell.lower().strip("()[] "))
