@@ -3,6 +3,7 @@
 import logging
 import math
 import struct
+import time
 
 from devices.natnet import wire
 from devices.natnet.frames import FrameConverter
@@ -32,7 +33,9 @@ class NatNetClient:
         self._converter = FrameConverter(config.up_axis)
         self._takes = Takes(self._request, self._warn)
         self._sent: dict[Message, float] = {}  # when each kind of message last went out
-        self._echoes: dict[bytes, float] = {}  # when each unanswered token went out
+        self._echoes: dict[
+            bytes, tuple[float, float]
+        ] = {}  # by token: when it left, by `now` and by our watch
         self._echo_count = 0
         self._names_stale = True
         self._last_frame: RawFrame | None = None
@@ -59,7 +62,7 @@ class NatNetClient:
             except wire.Malformed:
                 self._misread = now
         self._speak()
-        return self._converter.convert(frames, self.bodies, now) if frames else []
+        return self._converter.convert(frames, self.bodies, now)
 
     @property
     def problem(self) -> str | None:
@@ -79,7 +82,7 @@ class NatNetClient:
         if server.version < wire.OLDEST:
             return f"{motive} streams NatNet {version}: update it to Motive 1.5 (NatNet 2.5) or newer."
         if self._now - self._misread <= SILENCE:
-            return f"{motive} sends frames that do not read as NatNet {version}: set its bitstream to 4.3 or older."
+            return f"{motive} sends frames that do not read as NatNet {version}: stream 2.5 to 4.3."
         if server.multicast is not None and server.multicast != (config.transport == "multicast"):
             actual = "multicast" if server.multicast else "unicast"
             return (
@@ -123,24 +126,29 @@ class NatNetClient:
         elif message == Message.DEFINITIONS and self.server is not None:
             self.bodies, self._names_stale = wire.read_definitions(payload, self.server.version), False
         elif message == Message.ECHO_REPLY and len(payload) == 16:
-            sent, rate = self._echoes.pop(payload[:8], None), self._converter.ticks_per_second
-            if sent is not None and rate:
-                self._converter.clock.add(sent, int.from_bytes(payload[8:], "little") / rate, self._now)
+            self._take_echo(*struct.unpack("<8sQ", payload))
         elif message in (Message.RESPONSE, Message.UNRECOGNIZED):
             self._takes.answered()
+
+    def _take_echo(self, token: bytes, ticks: int) -> None:
+        rate = self._converter.ticks_per_second
+        if token in self._echoes and rate:
+            sent, left = self._echoes.pop(token)
+            # `now` may have been read well before the reply came, and a slow echo would pass for the best.
+            self._converter.clock.add(sent, ticks / rate, max(self._now, sent + time.monotonic() - left))
 
     def _connected(self, server: ServerInfo) -> None:
         config = self._config
         self.server, self._names_stale = server, True
         self._converter.ticks_per_second = server.ticks_per_second
-        group = (
-            (server.group if server.multicast else config.group) if config.transport == "multicast" else None
-        )
+        group = None
+        if config.transport == "multicast":
+            group = server.group if server.multicast else config.group
         self._sockets.listen(config.data_port if server.data_port is None else server.data_port, group)
         if server.version > wire.NEWEST:
             self._warn(
-                "Motive streams NatNet {}.{}, which is newer than the {}.{} that this driver knows: check the "
-                "poses with `python -m devices.probe optitrack`.".format(*server.version, *wire.NEWEST)
+                "Motive streams NatNet {}.{}, which is newer than the {}.{} that this driver knows: check "
+                "the poses with `python -m devices.probe optitrack`.".format(*server.version, *wire.NEWEST)
             )
 
     def _speak(self) -> None:
@@ -158,9 +166,10 @@ class NatNetClient:
     def _echo(self) -> None:
         token = self._echo_count.to_bytes(8, "little")
         period = FIRST_ECHO_PERIOD if self._echo_count < FIRST_ECHOES else ECHO_PERIOD
+        left = time.monotonic()
         if self._send_every(period, Message.ECHO, token):
             self._echo_count += 1
-            self._echoes[token] = self._now
+            self._echoes[token] = self._now, left
             if len(self._echoes) > FIRST_ECHOES:
                 del self._echoes[next(iter(self._echoes))]
 

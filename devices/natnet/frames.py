@@ -9,6 +9,8 @@ from testbed.clock import ClockMap
 from testbed.geometry import Pose
 
 USUAL_LATENCY = 0.005  # from mid-exposure to sending, where the stream does not say
+SYNC_ERROR = 0.001  # a stamp this far in the future is just the clock map's error
+LONGEST_PAUSE = 0.1  # between the caller reading its clock and polling
 JUMP = 0.5  # a delay this much above the usual means that Motive's time has started afresh
 
 
@@ -33,17 +35,22 @@ class FrameConverter:
         self._up_axis = up_axis
         self._delays: deque[float] = deque(maxlen=120)
         self._latest = -math.inf
+        self._early: list[RawFrame] = []
 
     def convert(self, frames: list[RawFrame], names: dict[int, str], now: float) -> list[MocapFrame]:
-        """Convert the frames that had arrived by `now`."""
+        """Convert what has arrived. A frame exposed after the caller read `now` waits for the next call."""
+        frames, self._early = self._early + frames, []
+        while frames and now + SYNC_ERROR < self._by_ticks(frames[-1]) < now + LONGEST_PAUSE:
+            self._early.insert(0, frames.pop())
         for frame in frames:
-            if frame.seconds is not None and math.isfinite(frame.seconds):
+            if frame.seconds is not None:
                 if self._delays and abs(now - frame.seconds - self._delays[-1]) > JUMP:
                     self._delays.clear()
                 self._delays.append(now - frame.seconds)
         converted = []
         for frame in frames:
-            captured = self._captured(frame, now)
+            captured = self._by_ticks(frame)
+            captured = min(captured, now) if captured <= now + SYNC_ERROR else self._by_arrival(frame, now)
             if captured >= self._latest:
                 self._latest = captured
                 bodies = [
@@ -53,14 +60,19 @@ class FrameConverter:
                 converted.append(MocapFrame(captured, frame.number, bodies))
         return converted
 
-    def _captured(self, frame: RawFrame, now: float) -> float:
-        latency = USUAL_LATENCY
-        if frame.ticks is not None and self.ticks_per_second:
-            exposed, _, sent = (ticks / self.ticks_per_second for ticks in frame.ticks)
-            if exposed > 0 and 0 <= sent - exposed < JUMP:  # not so when Motive plays a take back
-                latency = sent - exposed
-                if self.clock.ready and (captured := self.clock.to_local(exposed)) < now + USUAL_LATENCY:
-                    return min(captured, now)
-        if frame.seconds is None or not math.isfinite(frame.seconds):
-            return now - latency
-        return min(frame.seconds + min(self._delays), now) - latency
+    def _by_ticks(self, frame: RawFrame) -> float:
+        """Mid-exposure through the echoes' map, or infinity if that cannot be had."""
+        times = self._exposed_and_sent(frame)
+        return self.clock.to_local(times[0]) if times and self.clock.ready else math.inf
+
+    def _by_arrival(self, frame: RawFrame, now: float) -> float:
+        times = self._exposed_and_sent(frame)
+        arrival = now if frame.seconds is None else min(frame.seconds + min(self._delays), now)
+        return arrival - (times[1] - times[0] if times else USUAL_LATENCY)
+
+    def _exposed_and_sent(self, frame: RawFrame) -> tuple[float, float] | None:
+        """On Motive's clock, if the frame says and is live: a take played back has no fresh exposure."""
+        if frame.ticks is None or not self.ticks_per_second:
+            return None
+        exposed, sent = frame.ticks[0] / self.ticks_per_second, frame.ticks[2] / self.ticks_per_second
+        return (exposed, sent) if exposed > 0 and 0 <= sent - exposed < JUMP else None

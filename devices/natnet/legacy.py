@@ -1,4 +1,4 @@
-"""The `natnetclient` package as a driver: receive only, for Motive 1.7 to 1.9 on this machine's own address."""
+"""The `natnetclient` package as a driver: receive only, for Motive 1.7 to 1.9 on this machine."""
 
 import logging
 import struct
@@ -66,13 +66,11 @@ class LegacyClient:
                 client.__init__(config.host, config.data_port, config.command_port)
                 self._receive(client)
             except _Unsupported:
-                self.problem = (
-                    f"`natnetclient` reads only NatNet 2.7 to 2.9, and this Motive is not that: {USE_OURS}."
-                )
+                self.problem = f"`natnetclient` reads only Motive 1.7 to 1.9, which this is not: {USE_OURS}."
             except OSError:
                 self.problem = (
-                    f"`natnetclient` hears no Motive at {config.host}:{config.command_port}: start it on this "
-                    f"machine with unicast streaming, or for a Motive on another PC {USE_OURS}."
+                    f"`natnetclient` hears no Motive at {config.host}:{config.command_port}: start it on "
+                    f"this machine with unicast streaming, or for a Motive on another PC {USE_OURS}."
                 )
             except Exception as error:  # the package raises whatever its parser runs into
                 self.problem = f"`natnetclient` failed on this stream ({error!r}): {USE_OURS}."
@@ -105,7 +103,7 @@ def _client_class() -> Any:
         from natnetclient import NatClient
     except ImportError:
         raise InputError(
-            f"optitrack.driver: `natnetclient` is missing; pip install 'smc-testbed[legacy-natnet]', or {USE_OURS}."
+            "optitrack.driver: `natnetclient` is not installed; run pip install 'smc-testbed[legacy-natnet]'."
         ) from None
 
     class Client(NatClient):  # type: ignore[misc]

@@ -16,7 +16,7 @@ _GET_INTERFACE_ADDRESS = 0x8915  # SIOCGIFADDR
 
 
 class Sockets:
-    """One socket for commands and one for data. Either may carry frames; only Motive's host is listened to."""
+    """One for commands and one for data. Either may carry frames; only Motive's host is listened to."""
 
     def __init__(self, config: OptiTrack) -> None:
         self.problem: str | None = None

@@ -109,5 +109,5 @@ class Tracker:
 def _not_found(wanted: str | int | None, count: int, bodies: list[Body]) -> str:
     if count:
         return f"Motive streams {count} rigid bodies as `{wanted}`: give each its own name and id"
-    streamed = ", ".join(f"{body.name or 'unnamed'} (id {body.id})" for body in bodies) or "none"
-    return f"Motive streams no rigid body `{wanted}`: enable it there, or correct `rigid_body` (it streams {streamed})"
+    streamed = ", ".join(f"{body.name or 'unnamed'} (id {body.id})" for body in bodies) or "nothing"
+    return f"Motive streams {streamed}, but no `{wanted}`: enable it there, or correct `rigid_body`"

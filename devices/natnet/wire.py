@@ -155,9 +155,10 @@ def read_frame(payload: bytes, version: Version) -> RawFrame:
         reader.count()
     bodies = [_read_body(reader, version) for _ in range(count)]
     *values, end = tail.unpack_from(payload, len(payload) - tail.size)
-    if version <= NEWEST and (end != 0 or (values and not 0 <= values[0] < 1e10)):
+    as_expected = end == 0 and (not values or 0 <= values[0] < 1e10)
+    if not as_expected and version <= NEWEST:
         raise Malformed("it does not end as a frame does")
-    if not values:
+    if not (values and as_expected):  # a newer version with another ending still has its bodies
         return RawFrame(number, bodies)
     ticks = (values[1], values[2], values[3]) if version >= (3, 0) else None
     return RawFrame(number, bodies, values[0], ticks, values[-1])

@@ -32,9 +32,9 @@ class _Silence:
         if self._since is None:
             self._since = now
         elif now - self._since > SILENCE:
-            who = f"The {self._what} on {self._config.port}"
+            who, driver = f"The {self._what} on {self._config.port}", self._config.driver
             self.problem = (
-                f"{who} sends nothing that `{self._config.driver}` can use: check `driver` and `baud` ({self._baud})."
+                f"{who} is not understood: check `driver` ({driver}) and `baud` ({self._baud})."
                 if self._heard_bytes
                 else f"{who} is silent: check its power, its wiring, `port` and `baud` ({self._baud})."
             )

@@ -18,7 +18,7 @@ class Bno08xRvc(ImuCodec):
 
 
 class WitMotion(ImuCodec):
-    """WitMotion's standard protocol. Only the angle packet is used; the other types are checked and skipped."""
+    """WitMotion's standard protocol. Only the angle packet is used; the others are checked and skipped."""
 
     baud = 9600
     ANGLES = 0x53

@@ -64,6 +64,6 @@ def _find(kind: str, name: str, built_in: dict[str, type[Codec]]) -> type[Codec]
         codec: type[Codec] = added[name].load()
     except (ImportError, AttributeError) as error:
         raise InputError(
-            f"{kind}.driver: `{name}` cannot be loaded from {added[name].value} ({error}); reinstall its package."
+            f"{kind}.driver: `{name}` does not load from {added[name].value} ({error}); reinstall it."
         ) from None
     return codec

@@ -109,7 +109,7 @@ class VescTwin(DriveTwin):
 
 
 class ImuTwin(ABC):
-    """An IMU that was switched on facing `power_on_yaw`, and is mounted as the inventory's `yaw_sign` says."""
+    """An IMU switched on facing `power_on_yaw`, and mounted as the inventory's `yaw_sign` says."""
 
     def __init__(self, device: Device, power_on_yaw: float) -> None:
         self._sign = device.imu.yaw_sign if device.imu else 1
