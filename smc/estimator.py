@@ -1,87 +1,20 @@
-"""The vehicle's half of the service: a filter that can ask the center for help."""
+"""Making a vehicle's filter by name."""
 
 import math
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smc import ekf
 from smc.checks import Array, SmcError, as_array, check_covariance, check_vector
-from smc.levels import Level, alpha, certified_box
-from smc.messages import EndService, Measurement, MessageA, MessageB
-from smc.models import Model, Vector
+from smc.levels import alpha
+from smc.models import Model
 from smc.noise import NoiseFigures
+from smc.robust.vehicle import RobustEstimator
+from smc.vehicle import Estimator
+
+__all__ = ["ESTIMATORS", "Estimator", "check_estimator", "make_estimator"]
 
 ESTIMATORS = ("paper", "robust")
-_NO_READING = Measurement([], [], [])
-
-
-class Estimator:
-    """The paper's EKF. Each step: `predict`, `update`, and then optionally `request` and `accept`."""
-
-    def __init__(self, model: Model, Q: Array, state: Array, covariance: Array, dt: float, p: float) -> None:
-        self._model, self._Q, self._dt, self._p = model, Q, dt, p
-        self._x, self._P = state, covariance
-        self._prior = state, covariance
-        self._onboard = _NO_READING
-        self._awaited: int | None = None
-        self._accepted: int | None = None
-        self._requested_at: float | None = None
-
-    @property
-    def state(self) -> Array:
-        return self._x[: len(self._Q)].copy()
-
-    @property
-    def covariance(self) -> Array:
-        return self._P[: len(self._Q), : len(self._Q)].copy()
-
-    @property
-    def bounds(self) -> Array:
-        """The certified box k*."""
-        return certified_box(self.covariance, self._p)
-
-    def predict(self, control: Vector) -> None:
-        """(2) and (3): move one step on, under the control that acted during it."""
-        check_vector(list(control), len(control), "the control")
-        self._advance(control)
-        self._prior, self._onboard, self._awaited = (self._x, self._P), _NO_READING, None
-
-    def update(self, onboard: Measurement) -> None:
-        """(4) and (5), with whichever onboard readings this step has."""
-        onboard.check(len(self._Q))
-        self._prior, self._onboard = (self._x, self._P), onboard
-        self._correct(onboard)
-
-    def request(
-        self, vehicle: str, step: int, time: float, level: Level, ceiling: float | None = None
-    ) -> MessageA:
-        """This step's Message A: the prior, and the onboard readings that `update` was given."""
-        self._awaited, self._requested_at = step, time
-        prior, P = (part.tolist() for part in self._prior)
-        angles = tuple(self._model.angles)
-        return MessageA(vehicle, step, time, self._onboard, prior, P, level, ceiling, self._accepted, angles)
-
-    def accept(self, b: MessageB) -> None:
-        """Take the center's estimate. The answer to any request but this step's is ignored, and not charged."""
-        if b.step == self._awaited:
-            self._adopt(b)
-            self._accepted, self._awaited = b.step, None
-
-    def end(self, vehicle: str) -> EndService:
-        self._awaited = None
-        return EndService(vehicle, self._accepted, self._requested_at)
-
-    def _advance(self, control: Vector) -> None:
-        F = np.asarray(self._model.jacobian(self._x, control, self._dt))
-        self._x = np.asarray(self._model.step(self._x, control, self._dt))
-        self._P = ekf.symmetric(F.dot(self._P).dot(F.T) + self._Q)
-
-    def _correct(self, onboard: Measurement) -> None:
-        self._x, self._P = ekf.update(self._x, self._P, onboard, self._model.angles)
-
-    def _adopt(self, b: MessageB) -> None:
-        self._x, self._P = np.array(b.estimate), np.array(b.covariance)
 
 
 def check_estimator(name: str) -> None:
@@ -110,7 +43,11 @@ def make_estimator(
     alpha(p, len(x))
     if not 0 < dt < math.inf:
         raise SmcError(f"dt must be a positive time, not {dt}")
-    return Estimator(model, noise, x, P, dt, p)
+    if name == "paper":
+        return Estimator(model, noise, x, P, dt, p)
+    if len(x) != 4:
+        raise SmcError("the robust estimator needs the state (x, y, heading, speed)")
+    return RobustEstimator(model, noise, x, P, dt, p, figures or NoiseFigures())
 
 
 def _square(matrix: ArrayLike, name: str) -> Array:

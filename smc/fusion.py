@@ -20,6 +20,7 @@ class Fused(NamedTuple):
 
 Buy = Callable[[Sequence[MessageC], Array, Array, Array, Array, Array], Fused]
 """Choose among offers, given the state, P, and each offer's C, V and innovation, and fuse the chosen ones."""
+Fuse = Callable[[MessageA, Sequence[MessageC], Buy], MessageB]
 
 
 def answer(a: MessageA, offers: Sequence[MessageC], fused: Fused) -> MessageB:

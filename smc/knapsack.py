@@ -4,8 +4,10 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from smc.checks import Array, Mask
+from smc.relaxation import Relaxation
 
 Cuts = Callable[[Mask | Array], tuple[Array, Array] | None]
 """Given a choice, whole or fractional: further rows (values, demand) that it fails, or None if it is good."""
@@ -13,6 +15,10 @@ Cuts = Callable[[Mask | Array], tuple[Array, Array] | None]
 ENUMERATED = 12
 """Up to this many items, every subset is tried."""
 ROUNDING = 1e-10
+_CORE, _PATTERNS = 40, 4096
+"""Beyond, the search tries this many ways of overruling the relaxation on the items that it is least sure of."""
+_RELAXATIONS, _SEARCHES, _CUT_ROUNDS = 3, 2, 12
+"""Effort is counted in rounds and never in seconds, so that the answer does not depend on the machine."""
 
 
 def no_cuts(chosen: Mask | Array) -> None:
@@ -58,15 +64,9 @@ def greedy(costs: Array, values: Array, demand: Array) -> Mask:
 
 
 def solve(costs: Array, values: Array, demand: Array, cuts: Cuts = no_cuts) -> tuple[Mask, bool]:
-    """The cheapest cover, and whether that is proven. Taking every item must be a cover."""
+    """The cheapest cover that was found, and whether none is cheaper. Taking every item must be a cover."""
     if len(costs) > ENUMERATED:
-        chosen = greedy(costs, values, demand)
-        for _ in range(20):
-            if (rows := cuts(chosen)) is None:
-                return chosen, False
-            values, demand = np.vstack([values, rows[0]]), np.concatenate([demand, rows[1]])
-            chosen = greedy(costs, values, demand)
-        return np.ones(len(costs), dtype=bool), False
+        return _Search(costs, values, demand, cuts).run()
     sets = subsets(len(costs))
     prices = costs.dot(sets)
     while True:
@@ -79,3 +79,101 @@ def solve(costs: Array, values: Array, demand: Array, cuts: Cuts = no_cuts) -> t
             return chosen, True
         values, demand = rows
         prices[best] = np.inf
+
+
+@cache
+def _likely_flips(count: int) -> Array:
+    """The most promising subsets of `count` items that are in order of regret: many early ones, or a few late."""
+    flips, weights = np.zeros((count, 1)), np.zeros(1)
+    for item in range(count):
+        with_item = flips.copy()
+        with_item[item] = 1.0
+        weights = np.concatenate([weights, weights + max(item - 1, 1)])
+        kept = np.argsort(weights, kind="stable")[:_PATTERNS]
+        flips, weights = np.hstack([flips, with_item])[:, kept], weights[kept]
+    return np.ascontiguousarray(flips)
+
+
+class _Search:
+    """A bounded search around the linear relaxation's solution, which is whole in all but a few items."""
+
+    def __init__(self, costs: Array, values: Array, demand: Array, cuts: Cuts) -> None:
+        self._costs, self._values, self._demand, self._cuts = costs, values, demand * (1 - ROUNDING), cuts
+        self._best, self._price = np.ones(len(costs), dtype=bool), np.inf
+
+    def run(self) -> tuple[Mask, bool]:
+        relaxation = self._relax()
+        solution, regrets = relaxation.solution, relaxation.regrets
+        rounded, order = solution > 0.5, np.argsort(regrets, kind="stable")
+        core = order[:_CORE]
+        self._try(rounded, core, _likely_flips(len(core)))
+        if self._price == np.inf:
+            self._repair(solution > ROUNDING)
+        for _ in range(_SEARCHES):
+            room = self._price * (1 - 1e-9) - relaxation.lower_bound
+            open_items = order[: np.count_nonzero(regrets < room)]
+            if room <= 0:
+                return self._best, True
+            if len(open_items) <= ENUMERATED:
+                finished = self._try(rounded, open_items, subsets(len(open_items)))
+                return self._best, finished
+            price = self._price
+            self._try(self._best, core, _likely_flips(len(core)))
+            if self._price == price:
+                break
+        return self._best, False
+
+    def _relax(self) -> Relaxation:
+        relaxation = Relaxation(self._costs)
+        relaxation.tighten(self._values, self._demand)
+        for _ in range(_RELAXATIONS - 1):
+            solution = relaxation.solution
+            if (rows := self._cuts(solution)) is None:
+                break
+            failed = rows[0].dot(solution) < 0.995 * rows[1]
+            if not failed.any():
+                break
+            relaxation.tighten(*self._add(rows[0][failed], rows[1][failed]))
+        return relaxation
+
+    def _add(self, values: Array, demand: Array) -> tuple[Array, Array]:
+        demand = demand * (1 - ROUNDING)
+        self._values, self._demand = np.vstack([self._values, values]), np.concatenate([self._demand, demand])
+        return values, demand
+
+    def _try(self, centre: Mask, items: NDArray[np.intp], flips: Array) -> bool:
+        """Keep the cheapest cover among `centre` with each column of `flips` applied to `items`, if it is better.
+
+        Returns whether all of them were ruled on.
+        """
+        signs = np.where(centre[items], -1.0, 1.0)
+        prices = self._costs.dot(centre) + (self._costs[items] * signs).dot(flips)
+        prices[prices >= self._price * (1 - 1e-12)] = np.inf
+        values, demand = self._values, self._demand
+        for _ in range(_CUT_ROUNDS):
+            short = (values[:, items] * signs).dot(flips) < (demand - values.dot(centre))[:, None]
+            prices[short.any(axis=0)] = np.inf
+            best = prices.argmin()
+            if prices[best] == np.inf:
+                return True
+            chosen = centre.copy()
+            chosen[items] ^= flips[:, best] > 0
+            if (rows := self._cuts(chosen)) is None:
+                self._best, self._price = chosen, float(self._costs.dot(chosen))
+                return True
+            values, demand = self._add(*rows)
+            prices[best] = np.inf
+        return False
+
+    def _repair(self, chosen: Mask) -> None:
+        """Add to `chosen` greedily until it is a cover, or failing that take everything."""
+        for _ in range(_CUT_ROUNDS):
+            rest = ~chosen
+            chosen[rest] = greedy(
+                self._costs[rest], self._values[:, rest], self._demand - self._values.dot(chosen)
+            )
+            if (rows := self._cuts(chosen)) is None:
+                self._best = chosen
+                break
+            self._add(*rows)
+        self._price = float(self._costs.dot(self._best))

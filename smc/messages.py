@@ -25,6 +25,37 @@ class Measurement(Struct, frozen=True):
         check_covariance(self.V, len(self.C), "V")
 
 
+class ErrorSource(Struct, frozen=True, array_like=True):
+    """A sensor whose persistent error the `robust` estimator keeps in its state."""
+
+    name: str
+    size: int
+    correlation_time: float
+    idle: float = 0.0
+    """Seconds since an external sensor was last bought."""
+    axes: tuple[int, ...] = ()
+    """The states that an onboard sensor reads. An external one has none."""
+
+
+class ErrorStates(Struct, frozen=True):
+    """The `robust` estimator's states beyond the vehicle's own."""
+
+    sources: list[ErrorSource]
+    mean: list[float]
+    covariance: list[float]
+    """Their rows of P, each up to the diagonal, joined."""
+
+
+class Motion(Struct, frozen=True):
+    """What the center needs to relate a late measurement to the present."""
+
+    dt: float
+    process: list[float]
+    """diag Q for one step."""
+    trail: list[list[float]]
+    """How the state changed in each recent step, newest first."""
+
+
 class MessageA(Struct, frozen=True, omit_defaults=True):
     """A vehicle's request for one step. The first opens its session."""
 
@@ -41,6 +72,10 @@ class MessageA(Struct, frozen=True, omit_defaults=True):
     """The step of the last Message B that the vehicle used. Only those are charged."""
     angles: tuple[int, ...] = (2,)
     """The indices of the state that wrap."""
+    ignored: tuple[int, ...] = ()
+    """The rows of `onboard` that the `robust` estimator found faulty."""
+    errors: ErrorStates | None = None
+    motion: Motion | None = None
 
 
 class MessageC(Struct, frozen=True):
@@ -75,6 +110,7 @@ class MessageB(Struct, frozen=True, omit_defaults=True):
     """Whether the ceiling changed the choice."""
     optimal: bool
     """Whether the choice is proven to be the cheapest that meets the selector's constraint."""
+    errors: ErrorStates | None = None
 
 
 class EndService(Struct, frozen=True):

@@ -36,7 +36,8 @@ def diagonal(problem: Problem) -> Pick:
         return Pick([], optimal=True)
     deviations = np.sqrt(own.covariance.diagonal())
     upper = np.abs(own.covariance).dot(1 / deviations) * deviations
-    values, demand = _diagonal_floor(own.gains).T, own.alpha / own.box**2 - 1 / upper
+    demand = own.alpha / own.box**2 - 1 / upper
+    values = _diagonal_floor(_decoupled(own.gains, surplus=-demand)).T
     return _pick(*knapsack.solve(own.costs, *_within_reach(own, values, demand)))
 
 
@@ -49,7 +50,7 @@ def certified(problem: Problem) -> Pick:
     everything = np.ones(len(problem.costs), dtype=bool)
     best = problem.bounds(everything)
     box = np.where(best > problem.box, best * NEAR_ENOUGH, problem.box)
-    required = problem.alpha / box**2
+    required = problem.alpha * (1 - knapsack.ROUNDING) / box**2
     gains = problem.gains.reshape(-1, problem.information.size).T
 
     def rows(chosen: Mask | Array) -> tuple[Array, Array]:
@@ -93,6 +94,22 @@ def _within_reach(problem: Problem, values: Array, demand: Array) -> tuple[Array
     held = problem.alpha / problem.box**2 - demand
     missed = supply < demand * (1 - knapsack.ROUNDING)
     return values, np.where(missed, (held + supply) / NEAR_ENOUGH**2 - held, demand)
+
+
+def _decoupled(gains: Array, surplus: Array) -> Array:
+    """What each sensor tells about the axes in need, once those with a surplus have each lent it a share.
+
+    No positive diagonal lies below the information of a sensor that mixes axes, as a late position does with
+    heading and speed. With S lent, G + S lies above its Schur complement, so the condition stays sufficient.
+    """
+    lenders = surplus > 0
+    if not (lenders.any() and len(gains)):
+        return gains
+    coupling = gains[:, lenders]
+    lent = coupling[:, :, lenders] + np.diag(surplus[lenders] / len(gains))
+    rest: Array = gains - coupling.transpose(0, 2, 1) @ np.linalg.solve(lent, coupling)
+    rest[:, lenders] = rest[:, :, lenders] = 0.0
+    return rest
 
 
 def _diagonal_floor(gains: Array) -> Array:

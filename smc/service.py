@@ -9,12 +9,13 @@ import numpy as np
 
 from smc.checks import Array, SmcError, check_cost, check_covariance, check_vector
 from smc.estimator import check_estimator
-from smc.fusion import Fused, fuse_as_current
+from smc.fusion import Fuse, Fused, fuse_as_current
 from smc.levels import Level, alpha, as_box, find_box
 from smc.messages import EndService, MessageA, MessageB, MessageC, Refusal
 from smc.noise import NoiseFigures
 from smc.offers import OfferBook
 from smc.problem import Problem
+from smc.robust.center import RobustFusion, check_request
 from smc.selection import Selector, choose, find_selector
 
 
@@ -25,6 +26,7 @@ class Session:
     opened: float
     heard: float
     level: Level
+    fuse: Fuse = field(repr=False)
 
 
 @dataclass
@@ -91,13 +93,13 @@ class Service:
         except (SmcError, TypeError) as error:
             return Refusal(a.vehicle, str(error))
         self._settle(a.vehicle, a.accepted)
-        session = self.sessions.setdefault(a.vehicle, Session(now, now, a.level))
+        session = self.sessions.get(a.vehicle) or self._open(a, now)
         session.heard, session.level, account.served_at = now, a.level, a.time
         book = self._book(a.vehicle)
         book.forget(a.time)
         offers = book.live(a.time, reach_back=self._robust)
         try:
-            b = fuse_as_current(a, offers, partial(self._buy, box, a.ceiling))
+            b = session.fuse(a, offers, partial(self._buy, box, a.ceiling))
         except (SmcError, np.linalg.LinAlgError) as error:
             return Refusal(a.vehicle, f"no selection could be made: {error}")
         account.unconfirmed[a.step] = [offer for offer in offers if offer.sensor in b.payments]
@@ -124,6 +126,11 @@ class Service:
                 del self._books[name]
         return silent
 
+    def _open(self, a: MessageA, now: float) -> Session:
+        fuse = RobustFusion(self._figures) if self._robust else fuse_as_current
+        self.sessions[a.vehicle] = Session(now, now, a.level, fuse)
+        return self.sessions[a.vehicle]
+
     def _book(self, vehicle: str) -> OfferBook:
         if vehicle not in self._books:
             self._books[vehicle] = OfferBook(
@@ -140,6 +147,8 @@ class Service:
         check_vector(a.prior, self._size, "the prior")
         check_covariance(a.covariance, self._size, "the covariance")
         a.onboard.check(self._size)
+        if self._robust:
+            check_request(a)
         if not all(0 <= index < self._size for index in a.angles):
             raise SmcError(f"the angles {a.angles} are not indices of the state")
         if a.ceiling is not None and a.ceiling != math.inf:

@@ -1,0 +1,225 @@
+"""The real estimator and service on the UTIAS MRCLAM recordings (Leung, Halpern, Barfoot and Liu, 2011).
+
+One robot is the target. The other four are observers whose own pose is known, and sell their camera's
+sightings of it. The target's onboard sensors are emulated from Vicon and its odometry log.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from smc.checks import Array
+from smc.estimator import Estimator, make_estimator
+from smc.levels import TESTBED_LEVELS, Level
+from smc.messages import Measurement, MessageA, MessageB, MessageC, Refusal
+from smc.models import Unicycle
+from smc.noise import CameraNoise, NoiseFigures
+from smc.selection import Selector
+from smc.service import Service
+from testbed.errors import InputError
+
+ROBOTS = (1, 2, 3, 4, 5)
+STEP = 0.25
+PROCESS = (1e-5, 1e-5, 2e-3, 1e-4)
+INITIAL_VARIANCE = 0.05
+ONBOARD_VARIANCE = (0.5**2, 0.5**2, 0.02, 0.03**2)
+RANGE_SIGMA, BEARING_SIGMA = 0.11, 0.015
+COST = 1.0
+LEVELS = TESTBED_LEVELS
+LONGEST_GAP = 0.25
+"""Vicon is not interpolated across a longer silence."""
+
+
+@dataclass(frozen=True)
+class Robot:
+    """One robot's logs, each in order of time."""
+
+    truth: Array
+    """Time, x, y and unwrapped heading."""
+    odometry: Array
+    """Time, commanded speed and commanded turn rate."""
+    sightings: Array
+    """Time, the barcode seen, range and bearing."""
+    barcode: int
+
+    def poses(self, times: Array) -> Array:
+        """Vicon's x, y and unwrapped heading at `times`; NaN in a gap or outside the record."""
+        stamps = self.truth[:, 0]
+        poses = np.column_stack([np.interp(times, stamps, column) for column in self.truth[:, 1:].T])
+        after = np.searchsorted(stamps, times).clip(1, len(stamps) - 1)
+        outside = (times < stamps[0]) | (times > stamps[-1])
+        poses[outside | (stamps[after] - stamps[after - 1] > LONGEST_GAP)] = np.nan
+        return poses
+
+    def commands(self, times: Array) -> Array:
+        """The mean logged speed and turn rate between successive `times`. A command holds until the next."""
+        stamps, logged = self.odometry[:, 0], self.odometry[:, 1:]
+        totals = np.vstack([[0.0, 0.0], np.cumsum(logged[:-1] * np.diff(stamps)[:, None], axis=0)])
+        reached = np.column_stack([np.interp(times, stamps, column) for column in totals.T])
+        means: Array = np.diff(reached, axis=0) / np.diff(times)[:, None]
+        return means
+
+
+Dataset = dict[int, Robot]
+
+
+@dataclass(frozen=True)
+class StepResult:
+    """One step of one target. Times count from its first step."""
+
+    time: float
+    truth: Array | None
+    """x, y, heading and speed by Vicon, or None in a gap."""
+    estimate: Array
+    covariance: Array
+    bounds: Array
+    onboard_estimate: Array
+    a: MessageA
+    offers: list[MessageC]
+    b: MessageB
+
+
+def read_dataset(folder: Path | str) -> Dataset:
+    """Read one MRCLAM recording: `Barcodes.dat` and three files for each of five robots."""
+    folder = Path(folder)
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder; give the one that holds MRCLAM's Barcodes.dat")
+    barcodes = {int(subject): int(code) for subject, code in _table(folder / "Barcodes.dat", 2, least=1)}
+    data = {}
+    for number in ROBOTS:
+        if number not in barcodes:
+            raise InputError(f"{folder / 'Barcodes.dat'} has no line for robot {number}")
+        truth = _table(folder / f"Robot{number}_Groundtruth.dat", 4, least=2)
+        truth[:, 3] = np.unwrap(truth[:, 3])
+        odometry = _table(folder / f"Robot{number}_Odometry.dat", 3, least=2)
+        sightings = _table(folder / f"Robot{number}_Measurement.dat", 4, least=0)
+        data[number] = Robot(truth, odometry, sightings, barcodes[number])
+    return data
+
+
+def _table(path: Path, columns: int, least: int) -> Array:
+    """The rows of a data file, sorted by their first column."""
+    try:
+        lines = path.read_text(encoding="utf-8", errors="replace").splitlines()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; unpack the whole recording there") from None
+    table = _parse(lines, columns)
+    if table is None:
+        number = next(number for number, line in enumerate(lines, 1) if _parse([line], columns) is None)
+        found = lines[number - 1].strip()[:60]
+        raise InputError(f"{path}, line {number}: expected {columns} finite numbers, found {found!r}")
+    if len(table) < least:
+        raise InputError(f"{path} has {len(table)} lines of data, too few to use; unpack the recording again")
+    return table[np.argsort(table[:, 0], kind="stable")]
+
+
+def _parse(lines: list[str], columns: int) -> Array | None:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about having no data, which the caller judges
+            table = np.loadtxt(lines, ndmin=2)
+    except ValueError:
+        return None
+    if table.size and (table.shape[1] != columns or not np.isfinite(table).all()):
+        return None
+    return table.reshape(-1, columns)
+
+
+def run_robot(
+    data: Dataset,
+    robot: int,
+    *,
+    estimator: str = "robust",
+    selector: str | Selector = "all",
+    seed: int = 0,
+    level: Level = 2,
+) -> Iterator[StepResult]:
+    """Serve one robot over its whole record. `seed` draws the emulated onboard noise."""
+    if robot not in data:
+        raise InputError(f"there is no robot {robot}; choose from {', '.join(map(str, data))}")
+    times, truth = _timeline(data[robot], robot)
+    commands = data[robot].commands(np.append(times[0] - STEP, times))
+    noise = np.random.default_rng([seed, robot]).normal(size=truth.shape) * np.sqrt(ONBOARD_VARIANCE)
+    readings = np.column_stack([truth[:, :3], commands[:, 0]]) + noise
+    offers = _offers(data, robot, times)
+
+    name, start = f"robot{robot}", np.append(truth[0, :3], commands[0, 0])
+    figures = NoiseFigures(cameras={f"robot{number}": CameraNoise(latency=0.0) for number in data})
+    service = Service(LEVELS, selector=selector, estimator=estimator, figures=figures, max_age=STEP)
+    assisted, alone = _filter(estimator, start), _filter(estimator, start)
+    for step in range(len(times)):
+        now, onboard = step * STEP, _onboard(readings[step])
+        for each in (assisted, alone):
+            if step:
+                each.predict((commands[step, 1], 0.0))
+            each.update(onboard)
+        for offer in offers[step]:
+            service.offer(offer, now)
+        a = assisted.request(name, step, now, level)
+        b = service.serve(a, now)
+        if isinstance(b, Refusal):
+            raise InputError(f"the center refused step {step} of robot {robot}: {b.reason}")
+        assisted.accept(b)
+        known = None if np.isnan(truth[step]).any() else truth[step]
+        yield StepResult(
+            now, known, assisted.state, assisted.covariance, assisted.bounds, alone.state, a, offers[step], b
+        )
+
+
+def _filter(estimator: str, start: Array) -> Estimator:
+    return make_estimator(estimator, Unicycle(), PROCESS, start, [INITIAL_VARIANCE] * 4, dt=STEP)
+
+
+def _timeline(target: Robot, number: int) -> tuple[Array, Array]:
+    """The steps' times, from the first that Vicon saw, and the true state at each."""
+    logs = (target.truth[:, 0], target.odometry[:, 0])
+    times = np.arange(max(log[0] for log in logs), min(log[-1] for log in logs), STEP)
+    poses = target.poses(times)
+    seen = np.flatnonzero(~np.isnan(poses[:, 0]))
+    if len(seen) < 2:
+        raise InputError(
+            f"robot {number}'s ground truth and odometry do not overlap; are they of one recording?"
+        )
+    times, poses = times[seen[0] :], poses[seen[0] :]
+    vx, vy = (
+        np.gradient(np.interp(times, target.truth[:, 0], target.truth[:, axis]), STEP) for axis in (1, 2)
+    )
+    heading = (poses[:, 2] + math.pi) % math.tau - math.pi
+    return times, np.column_stack([poses[:, :2], heading, vx * np.cos(heading) + vy * np.sin(heading)])
+
+
+def _onboard(reading: Array) -> Measurement:
+    """The rows that are there: in a Vicon gap, only the speed."""
+    there = ~np.isnan(reading)
+    V = np.diag(np.array(ONBOARD_VARIANCE)[there])
+    return Measurement(np.eye(4)[there].tolist(), V.tolist(), reading[there].tolist())
+
+
+def _offers(data: Dataset, robot: int, times: Array) -> list[list[MessageC]]:
+    """For each step, every observer's last sighting of the target since the step before, as a position."""
+    latest: list[dict[int, MessageC]] = [{} for _ in times]
+    for number, observer in data.items():
+        log = observer.sightings
+        rows = log[(log[:, 1] == data[robot].barcode) & (log[:, 2] > 0) & (number != robot)]
+        steps, poses = np.searchsorted(times, rows[:, 0]), observer.poses(rows[:, 0])
+        for frame, ((time, _, distance, bearing), step, pose) in enumerate(
+            zip(rows, steps, poses, strict=True)
+        ):
+            if 0 < step < len(times) and not np.isnan(pose[0]):
+                position = _position(pose, distance, bearing)
+                captured = float(time - times[0])
+                latest[step][number] = MessageC(
+                    f"robot{number}", f"robot{robot}", frame, captured, position, COST
+                )
+    return [list(step.values()) for step in latest]
+
+
+def _position(observer: Array, distance: float, bearing: float) -> Measurement:
+    along = np.array([math.cos(observer[2] + bearing), math.sin(observer[2] + bearing)])
+    across = np.array([-along[1], along[0]])
+    V = RANGE_SIGMA**2 * np.outer(along, along) + (BEARING_SIGMA * distance) ** 2 * np.outer(across, across)
+    return Measurement(np.eye(2, 4).tolist(), V.tolist(), (observer[:2] + distance * along).tolist())
