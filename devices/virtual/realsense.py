@@ -49,7 +49,7 @@ class SoftwareD435:
         extrinsics.rotation, extrinsics.translation = [1, 0, 0, 0, 1, 0, 0, 0, 1], [DEPTH_OFFSET, 0, 0]
         self._depth_profile.register_extrinsics_to(self._colour_profile, extrinsics)
         self._number, self._fps = 0, camera.fps
-        # Drawing noise for each pixel of each frame would cost more than rendering: frames take a slice of this.
+        # Fresh noise would cost more than the rendering, so each frame takes a slice of this.
         self._random = np.random.default_rng(seed)
         white = self._random.standard_normal((2 * height, width), np.float32)
         self._noise = cv2.GaussianBlur(white, (0, 0), NOISE_GRAIN).ravel()
@@ -77,8 +77,8 @@ class SoftwareD435:
             if pixels is None:
                 continue
             frame = self._rs.software_video_frame()  # the SDK crashes if one is used twice
-            frame.pixels = pixels = np.ascontiguousarray(pixels)
-            frame.stride, frame.bpp = pixels.strides[:2]
+            frame.pixels = packed = np.ascontiguousarray(pixels)
+            frame.stride, frame.bpp = packed.strides[:2]
             frame.timestamp, frame.domain = stamp * 1000, getattr(self._rs.timestamp_domain, domain)
             frame.frame_number, frame.depth_units = self._number, DEPTH_UNIT
             frame.profile = profile.as_video_stream_profile()

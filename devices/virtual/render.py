@@ -25,7 +25,7 @@ SUBPIXELS = 4  # bits
 
 
 class Face(NamedTuple):
-    """A convex polygon, anticlockwise from the side that can be seen. Paint on another face is not `solid`."""
+    """A convex polygon, anticlockwise from the side that can be seen. Paint on a face is not `solid`."""
 
     corners: Sequence[Vector]
     colour: Colour

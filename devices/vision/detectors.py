@@ -35,13 +35,12 @@ def check_detector(settings: Detector, folder: Path) -> Path:
     runtimes = RUNTIMES[settings.driver]
     if weights.suffix not in runtimes:
         raise InputError(
-            f"the {settings.driver} detector cannot run {weights}: name a {' or '.join(runtimes)} file as its "
-            "`weights`."
+            f"the {settings.driver} detector cannot run {weights}: name a {' or '.join(runtimes)} file."
         )
     if not weights.is_file():
         raise LabError(
-            f"the detector's weights {weights} do not exist: make them with `python -m calibration.detector`, "
-            "or correct `weights` in the inventory."
+            f"the weights {weights} do not exist: make them with `python -m calibration.detector`, "
+            "or correct the detector's `weights` in the inventory."
         )
     require(*runtimes[weights.suffix])
     return weights

@@ -21,7 +21,10 @@ BEST_DEPTH = (848, 480)  # a D435 measures no better at a higher resolution
 
 @dataclass(frozen=True)
 class Frame:
-    """A colour image and its depth. Aligning the two is dear, so it is done only when `depth` is called."""
+    """A colour image and its depth. Aligning the two is dear, so it is done only when `depth` is called.
+
+    Call it while the camera streams: once stopped, the SDK aligns wrongly and gives no error.
+    """
 
     captured: float
     colour: Image
@@ -127,7 +130,7 @@ class RealSense:
             profile = pipeline.start(config)
         except RuntimeError as error:
             raise InputError(
-                f"{self._recording} cannot be played: name a RealSense .bag or .db3 file with colour and depth."
+                f"{self._recording} cannot be played: name a .bag or .db3 file with colour and depth."
             ) from error
         if profile.get_stream(self._rs.stream.color).format() not in (
             self._rs.format.rgb8,
@@ -158,7 +161,7 @@ class RealSense:
         except RuntimeError as error:
             raise LabError(
                 f"the RealSense does not stream {camera.width} x {camera.height} at {camera.fps} Hz "
-                f"({str(error).strip()}): use a USB 3 port and cable, close any other program that uses it, or "
+                f"({str(error).strip()}): use a USB 3 port and cable, close other programs that use it, or "
                 "change the camera's `width`, `height` and `fps`."
             ) from error
 

@@ -31,7 +31,7 @@ class CaptureClock:
         if self._offsets and abs(offset - min(self._offsets)) > MAX_AGE:
             self._offsets.clear()  # the camera's clock wrapped, or was reset
         self._offsets.append(offset)
-        return self._in_order(min(arrived, stamp + min(self._offsets)))
+        return self._in_order(arrived - (offset - min(self._offsets)))
 
     def _in_order(self, captured: float) -> float:
         self._last = max(self._last, captured)

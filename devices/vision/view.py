@@ -60,7 +60,8 @@ def cars_in_view(camera: Pose, lens: Intrinsics, cars: Iterable[Car]) -> list[Vi
         cos, sin = math.cos(heading), math.sin(heading)
         tail, nose, side = -size.overhang, size.length - size.overhang, size.width / 2
         up_r, up_d, up_a = size.height * rz, size.height * dz, size.height * az
-        us, vs = [], []
+        us: list[float] = []
+        vs: list[float] = []
         for along, across in ((tail, side), (tail, -side), (nose, side), (nose, -side)):
             px, py = x + along * cos - across * sin, y + along * sin + across * cos
             r, d, a = px * rx + py * ry + z * rz, px * dx + py * dy + z * dz, px * ax + py * ay + z * az
