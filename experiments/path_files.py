@@ -15,7 +15,8 @@ from testbed.files.cells import LENGTH, Heading, number, position_names, unit_of
 
 _FORMS = 'expected {"X": [...], "Y": [...]}, a list of [x, y], or a list of {"x": ..., "y": ...}'
 _HOLDERS = ("points", "waypoints", "path", "poses", "coordinates")
-_BREAK = 10  # a step across an empty row that is this many times any other is a break, not a lost point
+_COMMENT_LINE = re.compile(r"^[ \t]*//.*", re.MULTILINE)
+_BREAK = 10  # a step that is this many times any other does not belong to the line
 
 
 def read_points(path: Path) -> tuple[NDArray[np.float64], bool | None]:
@@ -24,7 +25,7 @@ def read_points(path: Path) -> tuple[NDArray[np.float64], bool | None]:
     if path.suffix.lower() not in (".json", ".yaml", ".yml") and not re.match(r"\s*(\{|\[\s*[\[{])", text):
         return _points(read_table(path)), None
     try:  # a hundred times faster than the YAML parser, which is left the rest and the error messages
-        data = json.loads(text, object_pairs_hook=_unique)
+        data = json.loads(_COMMENT_LINE.sub("", text), object_pairs_hook=_unique)
     except (ValueError, RecursionError):
         data = read_document(path).data
     notes = {str(key).lower(): value for key, value in data.items()} if isinstance(data, dict) else {}
@@ -91,12 +92,15 @@ def _points(table: Table) -> NDArray[np.float64]:
         )
     rows = np.flatnonzero(missing == 0)
     steps = np.hypot(*np.diff(points[rows], axis=0).T)
+    numbered = table.lines is not None and not table.headings and points[:1].tolist() == [[0, 1]]
+    if numbered and len(steps) > 2 and steps[0] > _BREAK * steps[1:].max():
+        raise InputError(f"{table.place(0)}: `0,1` may number the columns, as pandas does; write x,y there.")
     bridged = np.diff(rows) > 1
     usual = steps[~bridged].max(initial=0)
     if usual and (breaks := np.flatnonzero(bridged & (steps > _BREAK * usual))).size:
         raise InputError(
             f"{table.place(rows[breaks[0]] + 1)}: an empty or NaN row parts two pieces that are "
-            f"{steps[breaks[0]]:.2f} m apart; keep one piece, or remove the row to join them by a straight line."
+            f"{steps[breaks[0]]:.2f} m apart; keep one piece, or remove the row to join them."
         )
     return np.asarray(points[rows])
 
@@ -117,6 +121,6 @@ def _axes(table: Table) -> list[int]:
         else:
             return [0, 1]
         raise InputError(
-            f"{table.name}: has {width} columns and no header, and {cause}; add a first line that names x and y."
+            f"{table.name}: has {width} columns and no header, and {cause}; add a header that names x and y."
         )
     return [0, 1]

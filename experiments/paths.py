@@ -58,7 +58,7 @@ BUILT_IN = {
 
 
 def load_path(spec: str | Shape | list[Point], folder: Path) -> Waypoints:
-    """The path that a scenario names: a built-in, a file relative to `folder`, a shape or a list of points."""
+    """A scenario's path: a built-in name, a file relative to `folder`, a shape or a list of points."""
     if isinstance(spec, str):
         spec = BUILT_IN.get(spec.lower(), spec)
     if isinstance(spec, Shape):
@@ -123,9 +123,9 @@ def _leaves(waypoints: Waypoints, arena: Arena) -> str | None:
     for index, (x, y) in enumerate(waypoints.points):
         if not (west <= x <= east and south <= y <= north):
             return (
-                f"the path leaves the arena at point {index + 1}, ({x:.3f}, {y:.3f}); the arena spans x {west:g} "
-                f"to {east:g} m and y {south:g} to {north:g} m. Move the path, or check its unit and the "
-                "inventory's `arena`."
+                f"the path leaves the arena at point {index + 1}, ({x:.3f}, {y:.3f}); the arena spans "
+                f"x {west:g} to {east:g} m and y {south:g} to {north:g} m. Move the path, or check its "
+                "unit and the inventory's `arena`."
             )
     return None
 
@@ -144,11 +144,13 @@ def _too_tight(waypoints: Waypoints, device: Device) -> str | None:
     turns = np.abs(np.angle((ahead - here) * (here - behind).conj()))
     chords = (np.abs(ahead - here) + np.abs(here - behind)) / 2
     radii = np.where(turns > _REVERSAL, 0.0, chords / np.maximum(2 * np.sin(turns / 2), 1e-12))
-    worst, least = int(radii.argmin()), device.wheelbase / math.tan(device.max_steering)
-    if radii[worst] >= least:
+    least = device.wheelbase / math.tan(device.max_steering)
+    if radii.min() >= least:
         return None
+    worst = np.where(radii < least, chords * np.sin(turns / 2), -1).argmax()  # the apex of the bend
+    spot = here[worst]
     return (
-        f"the path turns tighter than the car can steer near ({here[worst].real:.3f}, {here[worst].imag:.3f}), "
-        f"{middles[worst]:.2f} m along it: the radius is {radii[worst]:.3f} m and the car needs {least:.3f} m. "
+        f"the path turns tighter than the car can steer near ({spot.real:.3f}, {spot.imag:.3f}), "
+        f"{middles[worst]:.2f} m along: the radius is {radii[worst]:.3f} m and the car needs {least:.3f} m. "
         "Widen the turn, or check the car's `wheelbase` and `max_steering`."
     )

@@ -50,7 +50,7 @@ def _by_position(table: Table) -> tuple[Array, Array, Array | None]:
     width = table.values.shape[1]
     if width != 8:
         raise InputError(
-            f"{table.name}: has {width} columns and no header; only `t x y z qx qy qz qw` can do without one. "
+            f"{table.name}: has {width} columns and no header; only `t x y z qx qy qz qw` needs none. "
             "Add a first line that names the columns, such as t, x, y."
         )
     columns = np.column_stack([table.column(index) for index in range(width)])
@@ -78,7 +78,7 @@ def _orientations(table: Table) -> Array | None:
     def names(axis: str) -> tuple[str, ...]:
         return f"q{axis}", f"(q|quat|quaternion|q_rs|.*orientation|.*rotation)_?{axis}"
 
-    if table.find(*names("w")) is not None:
+    if any(table.find(f"q_?{axis}") is not None for axis in "xyz") or table.find(*names("w")) is not None:
         return np.column_stack([table.column(table.require(*names(axis))) for axis in "xyzw"])
     if (column := table.find("yaw", "heading", "psi", "theta")) is None:
         return None
@@ -117,7 +117,7 @@ def _one_to_a_stamp(table: Table, rows: NDArray[np.intp], times: Array, position
             f"{len(clashes) - 1} more; a spreadsheet may have rounded the stamps, or the file holds several "
             "bodies or runs. Save one, with all its digits."
         )
-    return rows[np.append(True, ~repeats)]
+    return np.delete(rows, np.flatnonzero(repeats) + 1)
 
 
 def _normalised(table: Table, rows: NDArray[np.intp], quaternions: Array) -> Array:

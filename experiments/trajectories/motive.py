@@ -7,7 +7,7 @@ import numpy as np
 from experiments.trajectories.trajectory import Array
 from testbed.errors import InputError
 from testbed.files import Table
-from testbed.files.cells import LENGTH, TIME, trimmed, unit_of
+from testbed.files.cells import LENGTH, TIME, unit_of
 
 Body = dict[str, dict[str, int]]  # "position" or "rotation", then the axis, gives the column
 
@@ -21,9 +21,12 @@ def read_body(table: Table, body: str | int | None, up_axis: str) -> tuple[Array
     """A body's times, positions and quaternions in the z-up world, NaN while it is lost."""
     settings = _settings(table)
     columns = _choose(table, body)
-    unit = unit_of(settings.get("length units", ""))
-    if unit not in LENGTH:
-        raise InputError(f"{table.name}: its first row gives no known `Length Units`; export the take again.")
+    stated = settings.get("length units", "missing")
+    unit = unit_of(stated)
+    if unit is None or unit not in LENGTH:
+        raise InputError(
+            f"{table.name}: the first row's Length Units are `{stated}`; expected Meters or Millimeters."
+        )
     positions = _stack(table, columns["position"], "xyz") * LENGTH[unit]
     quaternions = _quaternions(table, columns.get("rotation"), settings.get("rotation type", ""))
     if up_axis == "y":
@@ -33,7 +36,7 @@ def read_body(table: Table, body: str | int | None, up_axis: str) -> tuple[Array
 
 
 def _settings(table: Table) -> dict[str, str]:
-    """The first row's keys and values. Each key is looked up alone, as a comma in the notes shifts the pairs."""
+    """Each cell of the first row with the next, since a comma in the notes would shift the pairs."""
     for row in table.preamble:
         if row and row[0].lower() == "format version":
             return {key.lower(): value for key, value in pairwise(row)}

@@ -10,14 +10,13 @@ TIME = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
 ANGLE = {"rad": 1.0, "deg": math.pi / 180}
 
 SEPARATORS = (";", "\t", ",", "|", " ")  # in a tie the earlier wins
-COMMENTS = ("#", "%", "//")
 
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "-nan(ind)"}
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d+|\.)?|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[., ])\d{3}(?P<more>((?P=mark)\d{3})*([.,]\d+)?)")
-_TYPOGRAPHY = str.maketrans(
-    {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "’": " ", "'": " ", "\u200b": ""}
+_GROUPED = re.compile(
+    r"[-+]?[1-9]\d{0,2}(?P<mark>[., ])\d{3}(?P<more>((?P=mark)\d{3})*((?!(?P=mark))[.,]\d+)?)"
 )
+_TYPOGRAPHY = str.maketrans("−–－．\xa0\u202f’'", "---.    ", "\u200b")
 _WORD = re.compile(r'"[^"]*"|[^\s"]+(?:\s+[(\[][^\s)\]]*[)\]])?')
 _SPELLINGS = {
     "m": "meter metre meters metres",
@@ -112,8 +111,7 @@ def number(cell: str, decimal: str) -> float:
                 f"`{cell}` is ambiguous: other numbers have `{decimal}` as the decimal mark, so this may be "
                 "in thousands; use one decimal mark and no thousands separators"
             )
-        if grouped["mark"] != decimal:
-            text = text.replace(grouped["mark"], "")
+        text = text.replace(grouped["mark"], "")
     if not _NUMBER.fullmatch(text):
         raise ValueError(f"`{cell[:40]}` is not a number; correct it, or start the line with # to skip it")
     return float(text.replace(",", "."))

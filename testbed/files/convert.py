@@ -18,6 +18,7 @@ INVALID: Any = object()
 _BLOCKS = (types.StructType, types.DictType)
 _LISTS = (types.CollectionType, types.TupleType)
 _NUMBERS = (types.IntType, types.FloatType)
+_NOT_FINITE = "{} is not a finite number; give an ordinary one"
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _BOUNDS = {
     "gt": (operator.gt, "more than"),
@@ -34,7 +35,7 @@ _NAMES: dict[type, str] = {
 }
 
 
-def fold(key: Key) -> str:
+def fold(key: object) -> str:
     """A key or choice without the differences that do not matter: letter case, and - for _."""
     return str(key).strip().lower().replace("-", "_")
 
@@ -75,7 +76,7 @@ class Converter:
 
     def _bounded(self, node: Node, value: Any, kind: types.Type, keys: Keys) -> Any:
         if isinstance(value, float) and not math.isfinite(value):
-            return self._fail(node, keys, f"{node.text} is not a finite number; give an ordinary one")
+            return self._fail(node, keys, _NOT_FINITE.format(node.text))
         limits = [
             (*_BOUNDS[name], limit) for name in _BOUNDS if (limit := getattr(kind, name, None)) is not None
         ]
@@ -203,7 +204,9 @@ def _means_default(node: Node, field: types.Field) -> bool:
     if node.value is not None or field.required:
         return False
     options = _options(field.type)
-    return not node.text if _among(options, types.NoneType) else bool(_among(options, _BLOCKS + _LISTS))
+    if _among(options, types.NoneType):
+        return not node.text  # `null`, typed out, is None whatever the default
+    return bool(_among(options, _BLOCKS)) or _among(options, _LISTS) == options
 
 
 def _preference(node: Node, kind: types.Type) -> int:
@@ -249,8 +252,6 @@ def _key_fix(key: Key, node: Node, likely: str | None, valid: list[str]) -> str:
         return "a decimal comma splits a number in two, so write 1.5 for 1,5"
     if ":" in str(key):
         return "put a space after the colon"
-    if "\xa0" in str(key):
-        return "it has a no-break space, so use ordinary spaces"
     return f"did you mean `{likely}`?" if likely else f"the keys here are {', '.join(valid)}"
 
 
@@ -258,6 +259,8 @@ def _mismatch(node: Node, options: list[types.Type]) -> str:
     message = f"expected {' or '.join(filter(None, map(_describe, options)))}, found {_shown(node)}"
     choices = [str(choice) for option in _among(options, types.LiteralType) for choice in option.values]
     if _among(options, _NUMBERS):
+        if node.text.lower().lstrip("+-") in ("nan", "inf", "infinity"):
+            return _NOT_FINITE.format(node.text)
         if re.fullmatch(r"[-+]?\d*,\d+([eE][-+]?\d+)?", node.text):
             return f"{message}; if that is a decimal comma, write {node.text.replace(',', '.')}"
         if re.fullmatch(r"[-+]?[\d.]+ ?[a-zA-Z°%/]+", node.text):

@@ -5,10 +5,11 @@ from statistics import mode
 from typing import NamedTuple
 
 from testbed.files import cells
-from testbed.files.cells import COMMENTS, SEPARATORS, Heading
+from testbed.files.cells import SEPARATORS, Heading
 
 _LOOKED_AT = 500  # lines in which the header must be
 _SAMPLED = 40  # lines from the top, and as many from all over, that decide separator and decimal mark
+_COMMENT = re.compile(r'[ \t"]*(%|//|#(?![A-Z/0]+[!?]|N/A\b|##+"?[,;\t]"?-?\d))')  # not a spreadsheet's #REF!
 _FAMILIAR = re.compile(r"(.*_)?(t|time|timestamp|stamp|frame|(t|p|q|pos)?[xyz])|[xyz]_.*")
 
 
@@ -20,12 +21,12 @@ class Layout(NamedTuple):
     headings: list[Heading]  # empty without a header
     width: int
     start: int  # index of the first line that can hold data
-    header: str = ""  # as typed; files joined end to end repeat it
+    header: str = ""  # as typed
 
 
 def is_comment(line: str) -> bool:
     """Whether a line is a comment, which a spreadsheet may have put in quotes."""
-    return line.lstrip(' \t"').startswith(COMMENTS)
+    return bool(_COMMENT.match(line))
 
 
 def detect(lines: list[str]) -> Layout | None:
@@ -55,6 +56,7 @@ def detect(lines: list[str]) -> Layout | None:
         start = next((index for index, row in top.items() if _starts_data(row, width)), body)
         return Layout(separator, decimal, [], max(width, len(top.get(start, []))), start)
     _, index, names = max(candidates, key=lambda candidate: candidate[:2])
+    index = lines.index(lines[index])  # files joined end to end repeat their header
     start = next((below for below, row in top.items() if below > index and _count(row)), body)
     headings = [Heading.parse(name) for name in names]
     for below in range(index + 1, min(start, _LOOKED_AT)):
@@ -87,13 +89,14 @@ def _body_start(top: dict[int, list[str]], end: int) -> int:
 
 def _starts_data(row: list[str], width: int) -> bool:
     """Whether a row of a table without a header is data, be it damaged, rather than a title."""
-    if not row or len(row) < min(width, 2):
-        return False
-    return (
-        _count(row) == len(row)
-        or (cells.is_number(row[0]) and len(row) == width)
-        or _count(row) > width / 2 >= len(row) / 2
+    return len(row) >= 2 and (
+        _count(row) == len(row) or (len(row) == width and _count(row) >= width / 2 and not _is_title(row))
     )
+
+
+def _is_title(row: list[str]) -> bool:
+    """Whether a row is like `Lane 2` or `speed;1,5` rather than a row of numbers with a label or a slip."""
+    return len(row) == 2 and not re.search(r"\d|^#|^nan?$|^n/a$|^$", row[0], re.IGNORECASE)
 
 
 def _headers(line: str, separator: str, width: int) -> list[tuple[tuple[bool, ...], list[str]]]:

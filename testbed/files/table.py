@@ -120,14 +120,11 @@ def _read_rows(
 
 
 def _cells(place: str, line: str, layout: Layout, is_last: bool) -> list[str]:
-    """A line's cells, if their columns are beyond doubt. A logger that was killed cuts its last line short."""
+    """A line's cells, if their columns are beyond doubt. A killed logger cuts its last line short."""
     row = cells.split(line.partition(" #")[0], layout.separator)
     if any(row[layout.width :]):
-        hint = (
-            "if a comma is the decimal mark, separate columns with ;"
-            if layout.separator == ","
-            else "correct the line or the header"
-        )
+        commas = layout.separator == ","
+        hint = "if a comma is the decimal mark, separate columns with ;" if commas else "correct the line"
         raise InputError(
             f"{place}: has {len(cells.trimmed(row))} values where {layout.width} are expected; {hint}."
         )

@@ -23,6 +23,7 @@ _ZERO_BYTES = {  # which of every four bytes are zero in text that is mostly ASC
 }
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _SAMPLE = 65536
+_FENCED = re.compile(r"\s*```\w*\n(.*\n)```\s*", re.DOTALL)  # as pasted from a web page
 
 
 def read_text(path: str | Path, max_bytes: int = MAX_BYTES) -> str:
@@ -36,7 +37,10 @@ def read_text(path: str | Path, max_bytes: int = MAX_BYTES) -> str:
         raise InputError(f"{path}: is damaged or not text ({error}); save it again as UTF-8.") from None
     if "\x00" in text or _CONTROL.search(text, 0, _SAMPLE):
         raise InputError(f"{path}: is a binary file, not text; check the name, or save it again as UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+    if fenced := _FENCED.fullmatch(text):
+        return "\n" * text.count("\n", 0, fenced.start(1)) + fenced[1]
+    return text
 
 
 def _read_bytes(path: Path, max_bytes: int) -> bytes:

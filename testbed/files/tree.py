@@ -49,7 +49,8 @@ class Problem(NamedTuple):
 
     def __str__(self) -> str:
         place = f"{self.node.source}:{self.node.line}" if self.node.line else self.node.source
-        return ": ".join(filter(None, (place, ".".join(map(str, self.keys)), self.message)))
+        keys = ".".join(map(str, self.keys))
+        return ": ".join(filter(None, (place, "" if place == f"--set {keys}" else keys, self.message)))
 
 
 def scalar(text: str) -> Any:
@@ -74,15 +75,34 @@ def as_key(text: str) -> Key:
 
 def parse(text: str, source: str, numbered: bool = True) -> tuple[Node, list[Problem]]:
     """The tree of `text`, and the mistakes that did not stop the parser."""
-    from ruamel.yaml import YAML, YAMLError
+    from ruamel.yaml import YAML
+    from ruamel.yaml.error import YAMLError
 
-    text = _OPENCV_HEADER.sub("", text)
+    text = _OPENCV_HEADER.sub("", text).replace("\xa0", " ")
+    text = "\n".join(map(_without_harmless_tabs, text.split("\n")))
     builder = _Builder(YAML(typ="safe", pure=True).parse(text), source, numbered)
     try:
         return builder.document(), builder.problems
     except (YAMLError, AssertionError, ValueError, OverflowError) as error:  # bad directives and escapes
         line, message = _explain(error, text)
         raise builder.refusal(line, message) from None
+
+
+def _without_harmless_tabs(line: str) -> str:
+    """YAML forbids tabs only as indentation, but the parser also stops at those that line up values."""
+    content = line.lstrip(" \t")
+    indent = line[: len(line) - len(content)]
+    if not content or content.startswith("#"):
+        indent = indent.replace("\t", " ")
+    return indent + content.replace("\t", " ")
+
+
+def _typed(event: Any) -> tuple[str, bool]:
+    """A scalar's text, and whether it was marked as text by quotes, even a word processor's, or a tag."""
+    text = event.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")  # JSON escapes in pairs
+    if not event.style and text[:1] + text[-1:] in ("“”", "‘’", "„“"):
+        return text[1:-1], True
+    return text, bool(event.style) or str(event.tag).endswith(":str")
 
 
 def _explain(error: Exception, text: str) -> tuple[int, str]:
@@ -96,8 +116,6 @@ def _explain(error: Exception, text: str) -> tuple[int, str]:
     line = text.split("\n")[min(mark.line, text.count("\n"))]
     if "'\\t'" in problem or "\t" in line[: len(line) - len(line.lstrip())]:
         return mark.line + 1, "has a tab, which YAML does not allow here; use spaces"
-    if "\xa0" in line:
-        return mark.line + 1, "has a no-break space; use ordinary spaces"
     if "escape" in problem or "hexdecimal" in problem:
         return mark.line + 1, "a backslash in double quotes starts an escape; use single quotes or /"
     if opened and ("flow" in context or "quoted" in context):
@@ -142,8 +160,8 @@ class _Builder:
                 )
             node = self._anchors[event.anchor]
         elif kind == "Scalar":
-            literal = event.style or str(event.tag).endswith(":str")
-            node = node._replace(value=event.value if literal else scalar(event.value), text=event.value)
+            text, quoted = _typed(event)
+            node = node._replace(value=text if quoted else scalar(text), text=text)
         elif kind == "SequenceStart":
             node = self._sequence(node, keys)
         else:
@@ -181,10 +199,11 @@ class _Builder:
         for event in self._until("MappingEnd"):
             if _kind(event) != "Scalar":
                 raise self.refusal(event.start_mark.line + 1, "a key must be a word or a number")
-            key = event.value if event.style else as_key(event.value)
+            text, quoted = _typed(event)
+            key = text if quoted else as_key(text)
             line = (event.start_mark.line + 1) * self._numbered
             child = self._node(next(self._events), (*keys, key))._replace(line=line)
-            if key == "<<" and not event.style:
+            if key == "<<" and not quoted:
                 merges.append(child)
                 merged = self._merged(child, keys) | merged
             elif key in entries:
