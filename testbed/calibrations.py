@@ -1,11 +1,10 @@
 """The files that `calibration` writes and the lab reads: intrinsics, camera poses and noise figures."""
 
-import datetime
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Generic, Literal, TypeVar
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from testbed.errors import InputError
 from testbed.files import read_document
@@ -72,7 +71,7 @@ class CameraCalibration(Section, frozen=True):
 
     version: Literal[1]
     method: str
-    date: datetime.datetime
+    date: str
     frame: Frame
     position: Vector
     quaternion: Quaternion
@@ -80,7 +79,7 @@ class CameraCalibration(Section, frozen=True):
     time_offset: float = 0.0  # to subtract from the camera's stamps
     latency: float | None = None  # from exposure to the detections' arrival
     resolution: tuple[Count, Count] | None = None  # of the images it was measured on
-    fit: dict[str, int | float] = {}  # sample counts and errors, for the reader
+    fit: dict[str, int | float] = field(default_factory=dict)  # sample counts and errors, for the reader
 
     def __post_init__(self) -> None:
         if not all(map(math.isfinite, (*self.position, *self.quaternion, self.time_offset))):
@@ -99,7 +98,7 @@ class NoiseFile(Struct, Generic[Figures], frozen=True, kw_only=True, forbid_unkn
 
     version: Literal[1]
     method: str
-    date: datetime.datetime
+    date: str
     runs: list[str] = []
     figures: Figures
     uncertainty: dict[str, float] = {}  # standard deviations, by the figure's dotted name
