@@ -1,0 +1,111 @@
+"""Puts on a host all that a process needs, beside what is running there and without disturbing it."""
+
+import hashlib
+import sys
+import threading
+from pathlib import Path
+
+import msgspec
+
+from testbed.configuration import FILE_NAME
+from testbed.deploy.fleet import Member, Setup
+from testbed.deploy.link import Files, size
+from testbed.deploy.needs import (
+    Facts,
+    device_needs,
+    installed_here,
+    lacks_torch,
+    obstacle,
+    uses_system_packages,
+)
+from testbed.deploy.steward.store import checksum
+from testbed.deploy.wheelhouse import Wheelhouse, short_hash
+from testbed.errors import LabError
+from testbed.processes import KEY_NAME, Process
+from testbed.release import release_name, source_files
+
+UNPACKED = 5  # disk needed for a wheel and its contents, as a multiple of its size
+
+
+def unwritable(facts: Facts) -> str | None:
+    """The fix for an install folder that cannot be written."""
+    return None if facts.writable else f"{facts.root} cannot be written. Name another as `ssh.root`."
+
+
+class Stager:
+    """Stages one deploy. Processes that share a host and an install folder share their uploads."""
+
+    def __init__(self, processes: list[Process]) -> None:
+        self._processes = {process.name: process for process in processes}
+        self._code = {name: file.read_bytes() for name, file in source_files().items()}
+        self._release = release_name()
+        self._turns: dict[object, threading.Lock] = {}
+
+    def stage(self, member: Member) -> Setup:
+        """Upload what its host lacks, and give the setup that is then ready to start."""
+        process, facts = self._processes[member.name], member.facts()
+        if problem := unwritable(facts):
+            raise LabError(problem)
+        venv = self._venv(member, facts)
+        self._put(member, facts, "release", self._release, self._code)
+        own: dict[str, Path | bytes] = {
+            FILE_NAME: msgspec.json.encode(process.configuration),
+            KEY_NAME: process.key_file,
+            **process.files,
+        }
+        self._put(member, facts, "configuration", process.configuration.digest, own)
+        python = facts.executable if venv else sys.executable
+        return Setup(self._release, process.configuration.digest, process.module, python, venv)
+
+    def _put(self, member: Member, facts: Facts, kind: str, name: str, files: Files) -> None:
+        folder = f"{kind}s/{name}"
+        checksums = {
+            path: hashlib.sha256(content).hexdigest() if isinstance(content, bytes) else checksum(content)
+            for path, content in files.items()
+        }
+        with self._turn(member, facts, folder):
+            if not member.link.call("holds", folder=folder, checksums=checksums):
+                _check_room(facts, _total(files))
+                if member.host:
+                    member.tell(f"uploading {kind} {name} ({_readable(_total(files))})")
+                member.link.call("put", files, folder=folder, checksums=checksums)
+
+    def _venv(self, member: Member, facts: Facts) -> str | None:
+        """The name of its venv, or None where this Python serves."""
+        lab, device = member.lab, member.device
+        if device is None or (member.host is None and installed_here(lab, member.name)):
+            return None
+        if problem := obstacle(facts):
+            raise LabError(problem)
+        if uses_system_packages(lab, device) and (warning := lacks_torch(device, facts)):
+            member.tell(f"warning: {warning}")
+        needs = device_needs(lab, member.name, facts)
+        wheelhouse = Wheelhouse(needs, facts)
+        name = short_hash(wheelhouse.name, facts.executable, needs.system_packages)
+        folder = f"venvs/{name}"
+        with self._turn(member, facts, folder):
+            if not member.link.call("has_venv", folder=folder):
+                wheels = {wheel.name: wheel for wheel in wheelhouse.wheels(member.tell)}
+                _check_room(facts, UNPACKED * _total(wheels))
+                member.tell(f"building venv {name} from {len(wheels)} wheels ({_readable(_total(wheels))})")
+                member.link.call("build_venv", wheels, folder=folder, system_packages=needs.system_packages)
+        return name
+
+    def _turn(self, member: Member, facts: Facts, folder: str) -> threading.Lock:
+        port = member.lab.ssh(member.name).port if member.host else None
+        return self._turns.setdefault((member.host, port, facts.root, folder), threading.Lock())
+
+
+def _total(files: Files) -> int:
+    return sum(map(size, files.values()))
+
+
+def _readable(count: int) -> str:
+    return f"{count / 1e6:.0f} MB" if count >= 1e6 else f"{count / 1e3:.0f} kB"
+
+
+def _check_room(facts: Facts, needed: int) -> None:
+    if facts.free < needed:
+        raise LabError(
+            f"{facts.root} has {_readable(facts.free)} free and needs {_readable(needed)}. Make room there."
+        )

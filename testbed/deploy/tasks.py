@@ -1,0 +1,178 @@
+"""The `fab` commands. Each imports its work when it is called, so that `fab --list` answers at once."""
+
+import inspect
+import math
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+
+from invoke import Collection, Task
+
+from testbed.errors import InputError, LabError
+
+if TYPE_CHECKING:
+    from testbed.deploy.ssh import Dialler
+    from testbed.lab import Lab
+
+__all__ = ["namespace"]
+
+HELP = {
+    "inventory": "The lab's inventory (default: ./inventory.yaml).",
+    "backend": "virtual, bench or hardware, in place of the inventory's.",
+    "only": "NAME,NAME: devices, broker, center, mocap, world, or hub for those four.",
+    "timeout": "Seconds for agents to answer on the bus (default: 30).",
+    "trust": "SHA256:...,SHA256:...: add the unknown host keys with these fingerprints to known_hosts.",
+    "boot": "on or off: whether devices start their agents when they boot (default: as it is).",
+    "json": "Print JSON in place of the table.",
+    "lines": "How many of each log's last lines (default: 20).",
+    "follow": "Go on printing new lines until Ctrl-C.",
+}
+Text = str | None
+
+namespace = Collection()
+
+
+def _task(body: Callable[..., None]) -> Callable[..., None]:
+    flags = list(inspect.signature(body).parameters)[1:]
+    namespace.add_task(Task(body, help={flag: HELP[flag] for flag in flags}, auto_shortflags=False))
+    return body
+
+
+@contextmanager
+def _lab(
+    context: Any, inventory: Text, backend: Text, trust: Text = None
+) -> Iterator[tuple["Lab", "Dialler"]]:
+    """Open the lab, and turn whatever a user can cause into one message and an exit status."""
+    from testbed.cli import say
+    from testbed.deploy.ssh import Dialler
+    from testbed.lab import open_lab
+
+    try:
+        lab = open_lab(inventory, backend)
+        yield lab, Dialler(lab, context.config, [text.strip() for text in (trust or "").split(",")])
+    except LabError as error:
+        sys.stdout.flush()
+        say(f"error: {error}")
+        sys.exit(error.exit_status)
+    except BrokenPipeError:  # as after `fab logs | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        say(f"error: {error}")
+        sys.exit(InputError.exit_status if error.filename else LabError.exit_status)
+    except KeyboardInterrupt:
+        say("Interrupted. Whatever had not passed its check goes back by itself.")
+        sys.exit(LabError.exit_status)
+
+
+def _number(flag: str, text: str, least: int, most: float = math.inf) -> int:
+    """Invoke would end in a traceback on a flag that is not a number, so they come as text."""
+    if not text.isdecimal() or not least <= int(text) <= most:
+        limits = f"from {least} to {most}" if most < math.inf else f"of {least} or more"
+        raise InputError(f"--{flag} {text} is not a whole number {limits}.")
+    return int(text)
+
+
+def _seconds(timeout: str) -> int:
+    return _number("timeout", timeout, 1, 3600)
+
+
+@_task
+def deploy(
+    context: Any,
+    inventory: Text = None,
+    backend: Text = None,
+    only: Text = None,
+    timeout: str = "30",
+    trust: Text = None,
+    boot: Text = None,
+) -> None:
+    """Install and start the lab's agents. Example: fab deploy
+
+    If any agent fails its check, all go back to what they ran. Unchanged ones are left running.
+
+    Example: fab deploy --backend bench --only target,rsu1
+    """
+    from testbed.deploy import rollout
+
+    with _lab(context, inventory, backend, trust) as (lab, dialler):
+        if boot not in (None, "on", "off"):
+            raise InputError(f"--boot {boot} is neither on nor off.")
+        rollout.deploy(lab, dialler, only, _seconds(timeout), None if boot is None else boot == "on")
+
+
+@_task
+def rollback(
+    context: Any, inventory: Text = None, backend: Text = None, only: Text = None, timeout: str = "30"
+) -> None:
+    """Undo the last deploy. Example: fab rollback --only target"""
+    from testbed.deploy import rollout
+
+    with _lab(context, inventory, backend) as (lab, dialler):
+        rollout.rollback(lab, dialler, only, _seconds(timeout))
+
+
+@_task
+def start(
+    context: Any, inventory: Text = None, backend: Text = None, only: Text = None, timeout: str = "30"
+) -> None:
+    """Start agents as they were last deployed. Example: fab start"""
+    from testbed.deploy import rollout
+
+    with _lab(context, inventory, backend) as (lab, dialler):
+        rollout.start(lab, dialler, only, _seconds(timeout))
+
+
+@_task
+def stop(context: Any, inventory: Text = None, backend: Text = None, only: Text = None) -> None:
+    """Stop agents. Example: fab stop --only rsu1
+
+    This is refused during a run; `testbed estop` stops the cars at any time.
+    """
+    from testbed.deploy import rollout
+
+    with _lab(context, inventory, backend) as (lab, dialler):
+        rollout.stop(lab, dialler, only)
+
+
+@_task
+def status(
+    context: Any, inventory: Text = None, backend: Text = None, only: Text = None, json: bool = False
+) -> None:
+    """Show how each agent is. Example: fab status --json
+
+    Release, uptime, restarts, clock offset, battery and rates. Exits with 1 unless all answer.
+    """
+    from testbed.deploy.status import status as show
+
+    with _lab(context, inventory, backend) as (lab, dialler):
+        show(lab, dialler, only, json)
+
+
+@_task
+def logs(
+    context: Any,
+    inventory: Text = None,
+    backend: Text = None,
+    only: Text = None,
+    lines: str = "20",
+    follow: bool = False,
+) -> None:
+    """Print agents' logs. Example: fab logs --only target --follow"""
+    from testbed.deploy.status import logs as show
+
+    with _lab(context, inventory, backend) as (lab, dialler), suppress(KeyboardInterrupt):
+        show(lab, dialler, only, _number("lines", lines, 0), follow)
+
+
+@_task
+def doctor(context: Any, inventory: Text = None, backend: Text = None, only: Text = None) -> None:
+    """Find problems and their fixes. Example: fab doctor
+
+    It changes nothing, and works before the first deploy. Exits with 1 if it finds a problem.
+    """
+    from testbed.deploy.doctor import doctor as examine
+
+    with _lab(context, inventory, backend) as (lab, dialler):
+        examine(lab, dialler, only)
