@@ -111,7 +111,8 @@ class SerialLink:
         try:
             if connection := _socket_of(port):
                 connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            os.write(port.fileno(), self._greeting)
+            if os.write(port.fileno(), self._greeting) < len(self._greeting):
+                raise BlockingIOError("it takes no data")
         except OSError:
             _release(port, discard=True)
             raise

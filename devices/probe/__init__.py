@@ -1,0 +1,1 @@
+"""`python -m devices.probe`: a device's live readings, through the drivers that a run uses."""
