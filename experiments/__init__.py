@@ -1,1 +1,5 @@
-"""Ask a question and answer it: scenarios, runs, reports, replays and sweeps."""
+"""Ask a question and answer it: scenarios, runs, reports, replays and sweeps.
+
+Inside the project, a run goes `scenario.read_scenario` → `planning.make_plan` → `runner.record_run`, and is
+read back through `data.Run`, `steps.steps_of` and `metrics.summarize`.
+"""

@@ -1,0 +1,113 @@
+"""One agent in one run: its parts, its share of the timeline, and its answers to the runner."""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+
+from msgspec import Struct
+
+from devices.agents.link import Link
+from devices.agents.part import ALL, RECORD, RESOLUTION, Output, Outputs, Part
+from smc.messages import MessageA, MessageB, MessageC
+from testbed.messages import Halt, Prepare, Progress, Start
+from testbed.records import Applied, Health, Joined
+from testbed.routes import MOCAP
+from testbed.timeline import Event
+
+PROGRESS_PERIOD = 0.1
+
+
+class Agent:
+    """A host calls `receive` for each message and reading, and `tick` at `wake`, and acts on what they yield."""
+
+    def __init__(self, name: str, prepare: Prepare, parts: list[Part], now: float) -> None:
+        self.name, self.run = name, prepare.run
+        self.wake = self._next_progress = now
+        self._parts = parts
+        self._hearers = {
+            kind: [part for part in parts if kind in part.hears] for p in parts for kind in p.hears
+        }
+        self._events = deque(event for event in prepare.plan.events if _is_for(event, name))
+        self._link = Link(f"{prepare.plan.seed}/{name}/link")
+        self._start: float | None = None
+        self._halt: Halt | None = None
+        self._problem: str | None = None
+        self._joined = False
+        if prepare.start is not None:
+            self._begin(math.inf, prepare.start)
+
+    def receive(self, now: float, sender: str, message: Struct) -> Iterator[Output]:
+        """Take a message from a peer, or a reading from the host."""
+        if self.wake < now:
+            yield from self.tick(now)
+        if isinstance(message, MessageB) and self._link.holds(now, message, sender):
+            pass
+        elif isinstance(message, Start):
+            if message.run == self.run and self._start is None:
+                self._begin(now, message.start)
+                self._next_progress = now
+        else:
+            if isinstance(message, Health):
+                self._problem = message.problem
+                yield message, RECORD
+            yield from self._hand_over(now, sender, message)
+        self._plan_wake(now)
+
+    def tick(self, now: float) -> Iterator[Output]:
+        """Do all that is due: events first, so that a step at an event's time sees it."""
+        due = now + RESOLUTION
+        if not self._joined:
+            self._joined = True
+            yield Joined(), RECORD
+        while self._next_event() <= due:
+            event = self._events.popleft()
+            for handler in (self._link, *self._parts):
+                handler.apply(now, event)
+            yield Applied(event), RECORD
+        for message, peer in self._link.release(due):
+            yield from (
+                self._hand_over(now, peer, message) if isinstance(message, MessageB) else [(message, peer)]
+            )
+        for part in self._parts:
+            while part.wake <= due:
+                yield from self._through_link(now, part.tick(now))
+        if self._next_progress <= due:
+            self._next_progress = now + PROGRESS_PERIOD
+            yield Progress(self.run, self._waiting_for(now), self._start, self._halt), ALL
+        self._plan_wake(now)
+
+    def _begin(self, now: float, start: float) -> None:
+        self._start = start
+        for part in self._parts:
+            part.begin(now, start)
+
+    def _hand_over(self, now: float, sender: str, message: Struct) -> Iterator[Output]:
+        for part in self._hearers.get(type(message), ()):
+            yield from self._through_link(now, part.receive(now, sender, message))
+
+    def _through_link(self, now: float, outputs: Outputs) -> Iterator[Output]:
+        for message, to in outputs:
+            if to == RECORD or not (
+                isinstance(message, (MessageA, MessageC)) and self._link.holds(now, message, to)
+            ):
+                yield message, to
+
+    def _next_event(self) -> float:
+        return self._start + self._events[0].at if self._events and self._start is not None else math.inf
+
+    def _plan_wake(self, now: float) -> None:
+        wake = min(self._next_event(), self._link.wake)
+        for part in self._parts:
+            wake = min(wake, part.wake)
+            if part.halt is not None and self._halt is None:
+                self._halt, self._next_progress = part.halt, now
+        self.wake = min(wake, self._next_progress)
+
+    def _waiting_for(self, now: float) -> str | None:
+        needs = ", ".join(need for part in self._parts if (need := part.waiting_for(now)))
+        return f"{needs} ({self._problem.rstrip('.')})" if needs and self._problem else needs or None
+
+
+def _is_for(event: Event, name: str) -> bool:
+    """The mocap agent makes every target's GPS, so position faults are its to apply."""
+    return name == (MOCAP if event.position is not None else event.device)

@@ -1,0 +1,45 @@
+"""Which parts make up each agent in a run."""
+
+from pathlib import Path
+
+from devices.agents.agent import Agent
+from devices.agents.center import Center
+from devices.agents.mocap import Mocap
+from devices.agents.observer import IdealObserver, Observer
+from devices.agents.part import Part
+from devices.agents.pilot import Pilot
+from devices.agents.target import Target
+from devices.agents.vehicle import OwnPose, Vehicle
+from testbed.calibrations import camera_pose
+from testbed.inventory import Device
+from testbed.messages import Prepare
+from testbed.routes import CENTER, MOCAP
+
+
+def assemble(name: str, prepare: Prepare, now: float, installed: Device | None, folder: Path) -> Agent:
+    """An agent's logic, from nothing. `installed` is the entry that names its calibration files in `folder`."""
+    plan = prepare.plan
+    parts: list[Part] = []
+    if name == CENTER:
+        parts.append(Center(plan))
+    elif name == MOCAP:
+        parts.append(Mocap(plan))
+    elif name in (plan.ideal_sensors or {}):
+        parts.append(IdealObserver(name, plan))
+    elif installed is not None and name in plan.devices:
+        parts += _device_parts(name, prepare, installed, folder)
+    return Agent(name, prepare, parts, now)
+
+
+def _device_parts(name: str, prepare: Prepare, installed: Device, folder: Path) -> list[Part]:
+    plan = prepare.plan
+    pilot = Pilot(name, prepare) if name in plan.cars else None
+    pose = OwnPose(name) if installed.role == "vehicle" else None
+    parts: list[Part | None] = [pilot, pose]  # the pilot first: its reasons to stop come before any step
+    if pilot is not None and name in plan.targets:
+        parts.append(Target(name, prepare, pilot))
+    elif pose is not None:
+        parts.append(Vehicle(pose, pilot, plan.dt))
+    if installed.camera is not None:
+        parts.append(Observer(name, plan, *camera_pose(installed, folder), pose))
+    return [part for part in parts if part is not None]

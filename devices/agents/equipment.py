@@ -1,0 +1,252 @@
+"""What each real-time agent is wired to. Times here are the process's own monotonic clock."""
+
+import math
+import time
+from collections.abc import Iterable
+
+from msgspec import Struct
+
+from devices.agents.part import ALL, HOST, Output
+from devices.agents.peripherals import Peripherals, virtual_camera
+from devices.natnet import Mocap, open_optitrack
+from devices.readings import MocapFrame, Scene
+from devices.uart import open_drive, open_imu
+from devices.virtual.camera import VirtualCamera
+from devices.virtual.wires import WiredWorld, wired_device, wired_optitrack
+from devices.vision import open_camera
+from devices.watchdog import Watchdog
+from testbed.configuration import Configuration
+from testbed.errors import LabError
+from testbed.inventory import Device
+from testbed.messages import Wires
+from testbed.plan import Plan
+from testbed.records import DriveCommand
+from testbed.routes import MOCAP, WORLD
+
+POLL_PERIOD = 0.01
+WIRES_PERIOD = 0.2
+CAMERA_RETRY = 5.0
+NO_WORLD = "The virtual world on the hub has not answered: see `fab logs --only world`."
+
+
+class Equipment:
+    """Nothing at all, as for the SMC."""
+
+    wake = math.inf  # when `poll` is next due, if none of `filenos` is readable before
+
+    @property
+    def problem(self) -> str | None:
+        """What is wrong, with the fix."""
+        return None
+
+    @property
+    def bodies(self) -> dict[int, str]:
+        """The rigid bodies that Motive lists."""
+        return {}
+
+    def filenos(self) -> list[int]:
+        """What to wait on."""
+        return []
+
+    def poll(self, now: float) -> Iterable[Output]:
+        """Readings, addressed to `HOST`, and messages for the bus."""
+        return ()
+
+    def hear(self, message: Wires | Scene) -> None:
+        """Take word from the virtual world."""
+
+    def look(self) -> Struct | None:
+        """The newest image or frame."""
+        return None
+
+    def begin(self, run: str, plan: Plan) -> None:
+        """A run is being prepared."""
+
+    def drive(self, command: DriveCommand) -> None:
+        """Command the drive board."""
+
+    def end(self) -> None:
+        """The run is over."""
+
+    def close(self) -> None:
+        """The process is ending."""
+
+
+class Attachments(Equipment):
+    """A device's board, IMU and camera: real ones, or the virtual world's once it has said where they are."""
+
+    wake = 0.0
+
+    def __init__(self, configuration: Configuration) -> None:
+        self._configuration, self._name = configuration, configuration.name
+        self._device = configuration.devices[self._name]
+        self._peripherals = Peripherals()
+        self._watchdog: Watchdog | None = None
+        self._wires: Wires | None = None
+        self._plan: Plan | None = None
+        self._trouble: str | None = NO_WORLD
+        self._next_camera_try = math.inf
+        if configuration.backend == "hardware":
+            self._open_serial(self._device)
+            self._open_real_camera()
+
+    @property
+    def problem(self) -> str | None:
+        return " ".join(filter(None, (self._trouble, self._peripherals.problem))) or None
+
+    def poll(self, now: float) -> Iterable[Output]:
+        if now < self.wake:
+            return ()
+        self.wake = now + POLL_PERIOD
+        if now >= self._next_camera_try and self._plan is None:  # opening takes seconds, so never in a run
+            self._open_real_camera()
+        return [(reading, HOST) for reading in self._peripherals.poll(now)]
+
+    def hear(self, message: Wires | Scene) -> None:
+        if isinstance(message, Scene):
+            if isinstance(self._peripherals.camera, VirtualCamera):
+                self._peripherals.camera.expose(message)
+        elif message != self._wires and self._name in message.devices:
+            self.close()
+            self._wires = message
+            self._open_serial(
+                wired_device(self._name, self._device, message, self._configuration.access.host)
+            )
+            self._open_virtual_camera()
+
+    def look(self) -> Struct | None:
+        return self._peripherals.camera.snapshot() if self._peripherals.camera else None
+
+    def begin(self, run: str, plan: Plan) -> None:
+        self._plan, self._peripherals.snapshots = plan, plan.snapshots
+        self._open_virtual_camera()
+
+    def drive(self, command: DriveCommand) -> None:
+        if self._watchdog is not None and command.speed:
+            self._watchdog.feed(moving=True)
+        self._peripherals.drive(command)
+        if self._watchdog is not None and not command.speed:
+            self._watchdog.feed(moving=False)
+
+    def end(self) -> None:
+        self._plan = self._peripherals.snapshots = None
+        self.drive(DriveCommand(0.0, 0.0))
+
+    def close(self) -> None:
+        self._peripherals.close()
+        if self._watchdog is not None:
+            self._watchdog.close()
+            self._watchdog = None
+
+    def _open_serial(self, device: Device) -> None:
+        self._trouble = None
+        if device.drive is not None:
+            self._peripherals.board, self._watchdog = open_drive(device), Watchdog(device)
+        if device.imu is not None:
+            self._peripherals.imu = open_imu(device)
+
+    def _open_real_camera(self) -> None:
+        """Without weights the camera still gives images, from which the first weights are trained."""
+        self._trouble, self._next_camera_try = None, math.inf
+        for detect in (True, False) if self._device.camera else ():
+            try:
+                self._peripherals.camera = open_camera(self._device, self._configuration.folder, detect)
+                return
+            except LabError as error:
+                self._trouble = str(error)
+        if self._trouble:
+            self._next_camera_try = time.monotonic() + CAMERA_RETRY
+
+    def _open_virtual_camera(self) -> None:
+        if self._wires is None or self._device.camera is None:
+            return
+        if self._peripherals.camera is not None:
+            self._peripherals.camera.close()
+        devices, seed = (self._plan.devices, self._plan.seed) if self._plan else (self._wires.devices, 0)
+        self._peripherals.camera = self._trouble = None
+        try:
+            folder = self._configuration.folder
+            self._peripherals.camera = virtual_camera(self._name, self._device, devices, seed, folder)
+        except LabError as error:
+            self._trouble = str(error)
+
+
+class MotiveLink(Equipment):
+    """The connection to the real Motive, or to the virtual one."""
+
+    def __init__(self, configuration: Configuration) -> None:
+        assert configuration.optitrack is not None
+        hardware = configuration.backend == "hardware"
+        self._client: Mocap | None = open_optitrack(configuration.optitrack) if hardware else None
+        self._takes = hardware and configuration.optitrack.record_takes
+        self._port: int | None = None
+        self._newest: MocapFrame | None = None
+
+    @property
+    def problem(self) -> str | None:
+        return self._client.problem if self._client else NO_WORLD
+
+    @property
+    def bodies(self) -> dict[int, str]:
+        return self._client.bodies if self._client else {}
+
+    def filenos(self) -> list[int]:
+        return self._client.filenos() if self._client else []
+
+    def poll(self, now: float) -> Iterable[Output]:
+        self.wake = now + 2 * POLL_PERIOD
+        for self._newest in self._client.poll(now) if self._client else ():
+            yield self._newest, HOST
+
+    def hear(self, message: Wires | Scene) -> None:
+        if isinstance(message, Wires) and message.motive != self._port:
+            self.close()
+            self._port, self._client = message.motive, open_optitrack(wired_optitrack(message))
+
+    def look(self) -> Struct | None:
+        return self._newest
+
+    def begin(self, run: str, plan: Plan) -> None:
+        if self._takes and self._client:
+            self._client.start_take(run)
+
+    def end(self) -> None:
+        if self._takes and self._client:
+            self._client.stop_take()
+
+    def close(self) -> None:
+        if self._client is not None:
+            self._client.close()
+
+
+class VirtualLab(Equipment):
+    """The virtual world, which tells the other agents where its wires end."""
+
+    def __init__(self, configuration: Configuration) -> None:
+        self._lab = WiredWorld(configuration.devices, configuration.listen, time.monotonic())
+        self.wake = self._next_wires = 0.0
+
+    def filenos(self) -> list[int]:
+        return self._lab.filenos()
+
+    def poll(self, now: float) -> Iterable[Output]:
+        yield from self._lab.poll(now)
+        self.wake = self._lab.world.wake
+        if now >= self._next_wires:
+            self._next_wires = now + WIRES_PERIOD
+            yield self._lab.wires, ALL
+
+    def begin(self, run: str, plan: Plan) -> None:
+        self._lab.reset(plan, time.monotonic())
+
+    def close(self) -> None:
+        self._lab.close()
+
+
+def equip(configuration: Configuration) -> Equipment:
+    """The equipment of the agent with this configuration."""
+    if configuration.name == WORLD:
+        return VirtualLab(configuration)
+    if configuration.name == MOCAP:
+        return MotiveLink(configuration)
+    return Attachments(configuration) if configuration.devices else Equipment()

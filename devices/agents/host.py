@@ -1,0 +1,191 @@
+"""The real-time host: gives an agent's logic the bus, its equipment and the timeline, run after run."""
+
+import gc
+import logging
+import math
+import os
+import time
+from typing import Any, NoReturn
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from devices.agents.agent import Agent
+from devices.agents.assembly import assemble
+from devices.agents.equipment import equip
+from devices.agents.part import ALL, BOARD, HOST, RECORD, Outputs
+from devices.agents.pilot import STOP
+from devices.agents.vitals import Vitals, resident_memory
+from devices.readings import Scene
+from smc.checks import SmcError
+from smc.messages import EndService, MessageA, MessageB, MessageC, Refusal
+from testbed import messages as m
+from testbed.bus import Bus
+from testbed.configuration import Configuration
+from testbed.errors import LabError
+from testbed.records import DriveCommand, Health, Served
+from testbed.release import release_name
+from testbed.spool import Spool
+
+CHORES_PERIOD = 0.1  # records and status go out this often
+ABANDON_AFTER = 120.0  # beyond a run's duration, for a runner that never said that it was over
+
+HEARS = (
+    *(m.Prepare, m.Start, m.Heartbeat, m.Stop, m.Finish, m.Estop, m.RecordsAck, m.Look),
+    *(m.Truth, m.Fix, m.Beacon, m.Wires, Scene),
+    *(MessageA, MessageB, MessageC, EndService, Refusal),
+)
+
+log = logging.getLogger(__name__)
+
+
+class Host:
+    """Each run gets new logic, so nothing carries over from the one before."""
+
+    def __init__(self, configuration: Configuration) -> None:
+        self._configuration, self._release = configuration, release_name()
+        self._vitals = Vitals()
+        self._equipment = equip(configuration)
+        self._bus = Bus(configuration.access, HEARS)
+        self._agent: Agent | None = None
+        self._run: str | None = None
+        self._spool = Spool("", "")
+        self._epoch = self._time = self._next_chores = 0.0
+        self._abandon_at = math.inf
+        self._problem: str | None = None
+
+    def serve(self) -> NoReturn:
+        """Work until a signal or an error ends the process, and then stop the car."""
+        log.info("%s started, release %s", self._configuration.name, self._release)
+        gc.freeze()  # a full collection over the imported modules would take most of a step
+        try:
+            while True:
+                self._turn()
+        finally:
+            self._equipment.close()
+
+    def _turn(self) -> None:
+        wait = min(self._equipment.wake, self._next_chores) - time.monotonic()
+        if self._agent is not None:
+            wait = min(wait, self._agent.wake - self._now())
+        for sender, message in self._bus.receive(wait, self._equipment.filenos()):
+            self._hear(sender, message)
+        for message, to in self._equipment.poll(time.monotonic()):
+            if to == HOST:
+                self._vitals.count(message)
+                self._feed(HOST, self._restamped(message, self._epoch))
+            elif self._bus.clock.ready:
+                self._bus.send(self._restamped(message) if isinstance(message, Scene) else message, to)
+        if self._agent is not None and self._agent.wake <= (now := self._now()):
+            self._act(now, self._agent.tick(now))
+        if time.monotonic() >= self._next_chores:
+            self._do_chores(time.monotonic())
+
+    def _now(self) -> float:
+        """The run's timeline, which never steps back when the clock map is refined."""
+        self._time = max(self._time, round(self._bus.clock.to_remote(time.monotonic()) - self._epoch, 6))
+        return self._time
+
+    def _restamped(self, reading: Any, epoch: float = 0.0) -> Struct:
+        moved: Struct = replace(reading, captured=self._bus.clock.to_remote(reading.captured) - epoch)
+        return moved
+
+    def _hear(self, sender: str, message: Struct) -> None:
+        match message:
+            case m.Prepare():
+                if message.run != self._run and self._bus.clock.ready:
+                    self._begin(message)
+            case m.Finish(run=self._run):
+                self._end()
+            case m.RecordsAck():
+                self._spool.acknowledge(message, time.monotonic())
+            case m.Wires():
+                self._equipment.hear(message)
+            case Scene():
+                self._equipment.hear(replace(message, captured=self._bus.clock.to_local(message.captured)))
+            case m.Look():
+                self._look()
+            case m.Estop():
+                self._equipment.drive(STOP)
+                self._feed(sender, message)
+            case Refusal():
+                log.warning("the SMC refused a message: %s", message.reason)
+            case MessageA():
+                began = time.perf_counter()
+                self._feed(sender, message)
+                self._act(self._time, [(Served(time.perf_counter() - began), RECORD)])
+            case _:
+                self._feed(sender, message)
+
+    def _feed(self, sender: str, message: Struct) -> None:
+        if self._agent is not None:
+            now = self._now()
+            self._act(now, self._agent.receive(now, sender, message))
+
+    def _act(self, now: float, outputs: Outputs) -> None:
+        for message, to in outputs:
+            if to == RECORD:
+                self._spool.add(now, message)
+            elif to == BOARD:
+                assert isinstance(message, DriveCommand)
+                self._equipment.drive(message)
+            else:
+                self._bus.send(message, to)
+
+    def _begin(self, prepare: m.Prepare) -> None:
+        self._end()
+        name, folder = self._configuration.name, self._configuration.folder
+        log.info("preparing for %s", prepare.run)
+        self._equipment.begin(prepare.run, prepare.plan)
+        self._epoch, self._time = prepare.epoch, 0.0
+        try:
+            self._agent = assemble(name, prepare, self._now(), self._configuration.devices.get(name), folder)
+        except (LabError, SmcError) as error:
+            self._bus.send(m.Progress(prepare.run, f"this to be put right: {error}", None))
+            self._equipment.end()
+            return
+        self._run, self._spool = prepare.run, Spool(prepare.run, self._vitals.boot)
+        self._abandon_at = time.monotonic() + prepare.plan.duration + ABANDON_AFTER
+
+    def _end(self) -> None:
+        if self._agent is not None:
+            log.info("finished %s", self._run)
+            self._agent, self._next_chores = None, 0.0
+            self._equipment.end()
+
+    def _look(self) -> None:
+        try:
+            if (seen := self._equipment.look()) is not None:
+                self._bus.send(self._restamped(seen), ALL)
+        except LabError as error:
+            log.warning("%s", error)
+
+    def _do_chores(self, now: float) -> None:
+        self._next_chores = now + CHORES_PERIOD
+        clock, problem, memory = self._bus.clock, self._equipment.problem, resident_memory()
+        if problem != self._problem:
+            self._problem = problem
+            log.log(logging.WARNING if problem else logging.INFO, "%s", problem or "the equipment works")
+        self._feed(HOST, Health(min(clock.uncertainty(now), ABANDON_AFTER), memory, problem))
+        if now >= self._abandon_at:
+            self._end()
+        if (batch := self._spool.batch(now)) is not None:
+            self._bus.send(batch)
+        status = m.Status(
+            boot=self._vitals.boot,
+            pid=os.getpid(),
+            release=self._release,
+            configuration=self._configuration.digest,
+            uptime=now - self._vitals.started,
+            memory=memory,
+            clock_offset=clock.to_remote(now) - now if clock.ready else None,
+            clock_uncertainty=clock.uncertainty(now) if clock.ready else None,
+            rates=self._vitals.rates(now),
+            voltage=self._vitals.voltage,
+            problem=problem,
+            bodies=self._equipment.bodies,
+            run=self._run,
+            finished=self._agent is None,
+            recorded=self._spool.recorded,
+        )
+        self._bus.send(status)

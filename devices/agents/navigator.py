@@ -1,0 +1,107 @@
+"""A target's estimation, from one step's inputs to its estimate. Replay runs this on recorded inputs."""
+
+import math
+
+from smc.estimator import Estimator, make_estimator
+from smc.messages import EndService, Measurement, MessageA, MessageB
+from smc.models import find_model
+from smc.noise import PROCESS_STEP
+from testbed.plan import Plan
+from testbed.records import Estimate, StepInput
+
+_ROWS = [[float(row == column) for column in range(4)] for row in range(4)]
+
+
+class Navigator:
+    """The filter that the car steers on, and a second one that is never helped, for comparison."""
+
+    def __init__(self, name: str, plan: Plan, first: StepInput) -> None:
+        assert first.initial is not None
+        self._name, self._plan, self._input = name, plan, first
+        self._answer: MessageB | None = None
+        noise, figures = plan.noise, plan.figures if plan.estimator == "robust" else None
+        Q = [q * plan.dt / PROCESS_STEP for q in figures.process] if figures else list(noise.process)
+        fitted = figures.onboard if figures else {}
+        self._heading_variance = fitted.get("heading") or noise.heading_variance
+        self._speed_variance = fitted.get("speed") or noise.speed_variance
+        model = find_model(plan.model, plan.devices[name].wheelbase)
+        self._assisted, self._alone = (
+            make_estimator(
+                plan.estimator,
+                model,
+                Q,
+                first.initial,
+                [noise.initial] * 4,
+                dt=plan.dt,
+                p=plan.p,
+                figures=figures,
+            )
+            for _ in range(2)
+        )
+
+    @property
+    def state(self) -> list[float]:
+        """The best estimate of the current step."""
+        return self._assisted.state.tolist()  # type: ignore[no-any-return]
+
+    def step(self, inputs: StepInput) -> MessageA | EndService | None:
+        """Predict and update from the onboard readings, and give what is to be sent to the SMC."""
+        had_service, self._input, self._answer = self._input.level is not None, inputs, None
+        self._advance(self._assisted)
+        if inputs.level is not None:
+            return self._assisted.request(self._name, inputs.step, inputs.time, inputs.level, inputs.ceiling)
+        return self.end() if had_service else None
+
+    def accept(self, b: MessageB) -> None:
+        """Take the SMC's answer to the current step."""
+        self._answer = b
+        self._assisted.accept(b)
+
+    def end(self) -> EndService:
+        """The message that closes the service session."""
+        return self._assisted.end(self._name)
+
+    def close(self, round_trip: float | None = None) -> Estimate:
+        """Finish the step, once. The second filter runs only now, so that it never delays Message A."""
+        self._advance(self._alone)
+        inputs, b = self._input, self._answer
+        return Estimate(
+            step=inputs.step,
+            time=inputs.time,
+            state=self.state,
+            covariance=self._assisted.covariance.tolist(),
+            certified=self._assisted.bounds.tolist(),
+            onboard=self._alone.state.tolist(),
+            requested=None if inputs.level is None else self._plan.box(inputs.level),
+            missed=inputs.level is not None and b is None,
+            round_trip=round_trip,
+            offered=b.offered if b else [],
+            rejected=b.rejected if b else [],
+            payments=b.payments if b else {},
+            verdict=b.verdict if b else None,
+        )
+
+    def _advance(self, estimator: Estimator) -> None:
+        inputs = self._input
+        if inputs.initial is None:
+            estimator.predict(inputs.control)
+        rows: list[tuple[int, float, float]] = []
+        if (position := inputs.position) is not None:
+            # A fix is up to 30 ms old, which at speed is several times its noise; carry it to the step.
+            _, _, heading, speed = estimator.state.tolist()
+            driven = speed * (inputs.time - position.captured)
+            rows.append((0, position.value[0] + driven * math.cos(heading), position.variance))
+            rows.append((1, position.value[1] + driven * math.sin(heading), position.variance))
+        if inputs.heading is not None:
+            rows.append((2, inputs.heading.value[0], self._heading_variance + inputs.heading.variance))
+        if inputs.speed is not None:
+            rows.append((3, inputs.speed.value[0], self._speed_variance + inputs.speed.variance))
+        estimator.update(direct_measurement(rows))
+
+
+def direct_measurement(rows: list[tuple[int, float, float]]) -> Measurement:
+    """Independent measurements of single axes of the state, each given as axis, value and variance."""
+    V = [[0.0] * len(rows) for _ in rows]
+    for index, row in enumerate(rows):
+        V[index][index] = row[2]
+    return Measurement([_ROWS[row[0]] for row in rows], V, [row[1] for row in rows])

@@ -1,0 +1,114 @@
+"""The virtual lab's physics: cars that obey their boards' twins, and what sensors would see of them. No I/O."""
+
+import math
+from random import Random
+from typing import NamedTuple
+
+from devices.readings import Body, MocapFrame, Scene
+from devices.virtual.boards import drive_twin, imu_twin
+from testbed.geometry import Pose, wrap
+from testbed.inventory import Device
+from testbed.plan import CarPlan, Noise, Plan
+
+RATE = 120  # of Motive's frames, and of the physics
+IMU_RATE = 100
+SPEED_LAG, STEERING_LAG = 0.1, 0.06
+MAX_ACCELERATION = 4.0
+MARKER_NOISE = 0.0002
+
+
+class Moment(NamedTuple):
+    """What the lab's sensors get from one step of the physics."""
+
+    frame: MocapFrame
+    imu_bytes: dict[str, bytes]
+    scenes: dict[str, Scene]  # for each camera that is exposed now
+
+
+def starting_place(car: CarPlan) -> tuple[float, float, float]:
+    """On the first point of its path, facing the second."""
+    (x, y), (next_x, next_y) = car.path[:2]
+    return x, y, math.atan2(next_y - y, next_x - x)
+
+
+class Car:
+    """A kinematic bicycle whose speed and steering lag behind what its board was told."""
+
+    def __init__(
+        self, device: Device, body_id: int, place: tuple[float, float, float], random: Random
+    ) -> None:
+        self.x, self.y, self.heading = place
+        self.speed = self.steering = 0.0
+        self.tracked = True  # whether Motive sees its markers
+        self.pose = Pose.planar(*place)
+        self.board = drive_twin(device) if device.drive else None
+        self.imu = imu_twin(device, random.uniform(-math.pi, math.pi)) if device.imu else None
+        self.body_id = body_id
+        self._wheelbase, self._body = device.wheelbase, device.rear_axle.pose().inverse()
+
+    def advance(self, now: float, dt: float) -> None:
+        """Move on by `dt`."""
+        if self.board is None:
+            return
+        self.board.advance(now)
+        change = (self.board.speed_command - self.speed) * -math.expm1(-dt / SPEED_LAG)
+        self.speed += max(-MAX_ACCELERATION * dt, min(MAX_ACCELERATION * dt, change))
+        self.steering += (self.board.steering_command - self.steering) * -math.expm1(-dt / STEERING_LAG)
+        turn = self.speed * math.tan(self.steering) / self._wheelbase * dt
+        self.x += self.speed * dt * math.cos(self.heading + turn / 2)
+        self.y += self.speed * dt * math.sin(self.heading + turn / 2)
+        self.heading = wrap(self.heading + turn)
+        self.pose = Pose.planar(self.x, self.y, self.heading)
+
+    def body(self, name: str, random: Random) -> Body:
+        """Its rigid body, as Motive measures it."""
+        x, y = random.gauss(self.x, MARKER_NOISE), random.gauss(self.y, MARKER_NOISE)
+        return Body(self.body_id, name, self.tracked, Pose((x, y, 0.0), self.pose.quaternion) @ self._body)
+
+
+class World:
+    """Every car of a lab. With a plan, those that have a path stand at its start; the rest are parked."""
+
+    def __init__(self, devices: dict[str, Device], plan: Plan | None, now: float, frame: int = 0) -> None:
+        self.frame = frame
+        self.wake = now
+        self._origin = now - frame / RATE
+        self._random = Random(f"{plan.seed if plan else 0}/world")
+        noise = plan.noise if plan else Noise()
+        self._yaw_noise, self._speed_noise = (
+            math.sqrt(noise.heading_variance),
+            math.sqrt(noise.speed_variance),
+        )
+        self._frame_rates = {name: device.camera.fps for name, device in devices.items() if device.camera}
+        self.cars: dict[str, Car] = {}
+        self.bodies: dict[int, str] = {}
+        taken = [device.rigid_body for device in devices.values()]
+        free_ids = (number for number in range(1, 2 * len(devices) + 1) if number not in taken)
+        for name, device in devices.items():
+            if (body := device.rigid_body) is not None:
+                body_id = body if isinstance(body, int) else next(free_ids)
+                place = device.virtual.parked or (-2.0, 0.5 * len(self.cars) - 1.0, 0.0)
+                if plan is not None and name in plan.cars:
+                    place = starting_place(plan.cars[name])
+                self.cars[name] = Car(device, body_id, place, self._random)
+                self.bodies[body_id] = name if isinstance(body, int) else body
+
+    def advance(self) -> Moment:
+        """Step the physics to `wake`, and move that on by one frame."""
+        now, gauss = self.wake, self._random.gauss
+        self.frame += 1
+        self.wake = self._origin + self.frame / RATE
+        imu_bytes, bodies = {}, []
+        for name, car in self.cars.items():
+            car.advance(now, 1 / RATE)
+            if car.board is not None:
+                car.board.speed = gauss(car.speed, self._speed_noise)
+            if car.imu is not None and self._is_sampled(IMU_RATE):
+                imu_bytes[name] = car.imu.emit(gauss(car.heading, self._yaw_noise))
+            bodies.append(car.body(self.bodies[car.body_id], self._random))
+        exposed = [name for name, rate in self._frame_rates.items() if self._is_sampled(rate)]
+        scene = Scene(now, self.frame, {name: car.pose for name, car in self.cars.items()})
+        return Moment(MocapFrame(now, self.frame, bodies), imu_bytes, dict.fromkeys(exposed, scene))
+
+    def _is_sampled(self, rate: int) -> bool:
+        return self.frame * rate % RATE < rate

@@ -1,0 +1,78 @@
+"""`python -m experiments.run`: run a scenario and report on it."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from testbed.cli import BackendOption, InventoryOption, run_command, say
+from testbed.errors import InputError, LabError
+
+
+def main(
+    name: Annotated[str | None, typer.Argument(metavar="NAME-or-FILE", show_default=False)] = None,
+    level: Annotated[
+        str | None, typer.Option(metavar="N", help="A service level, or a box [x,y,ψ,v].")
+    ] = None,
+    selector: Annotated[str | None, typer.Option(metavar="S", help="certified, paper, exact, …")] = None,
+    estimator: Annotated[str | None, typer.Option(metavar="E", help="paper or robust.")] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="Of all scripted and virtual noise.")] = None,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change any key; may be repeated.")
+    ] = None,
+    fast: Annotated[bool, typer.Option("--fast", help="Lockstep: one process, virtual time.")] = False,
+    live: Annotated[bool, typer.Option("--live", help="Serve a live page with a stop button.")] = False,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: runs/<time>-<name>.")] = None,
+    list_them: Annotated[bool, typer.Option("--list", help="List the shipped scenarios.")] = False,
+    check: Annotated[bool, typer.Option("--check", help="Only print the resolved scenario.")] = False,
+    inventory: InventoryOption = None,
+    backend: BackendOption = None,
+) -> None:
+    """Run a scenario, and write its recording, summary.json and report.html.
+
+    Example: python -m experiments.run degrade_gps --level 3 --set speed=1.0 --fast
+    """
+    from experiments.planning import describe, make_plan
+    from experiments.scenario import read_scenario, shipped_scenarios
+    from testbed.lab import open_lab
+
+    if list_them:
+        for shipped in shipped_scenarios():
+            print(f"{shipped:20}{read_scenario(shipped).scenario.description}")
+        return
+    if name is None:
+        raise InputError("name a scenario, such as degrade_gps; --list shows the shipped ones.")
+    flags = {"level": level, "selector": selector, "estimator": estimator, "seed": seed}
+    source = read_scenario(
+        name, [*(settings or ()), *(f"{k}={v}" for k, v in flags.items() if v is not None)]
+    )
+    lab = open_lab(inventory, backend, packaged=True)
+    plan = make_plan(lab, source)
+    if check:
+        print(describe(source, plan))
+        return
+    if live and (fast or plan.ideal_sensors is not None):
+        raise InputError("--live shows a run in real time, so it cannot go with --fast or a simulation.")
+
+    from experiments.runner import record_run
+    from experiments.terminal import Display
+
+    with Display(plan) as display:
+        folder, ended = record_run(lab, plan, out, fast=fast, scenario=source.scenario, watcher=display)
+    if ended.status == "aborted":
+        say(f"The run was aborted: {ended.reason}")
+
+    from experiments.data import Run
+    from experiments.folder import SUMMARY, write_json
+    from experiments.metrics import summarize
+    from experiments.terminal import print_phases
+
+    summary = summarize(Run(folder))
+    write_json(folder / SUMMARY, summary)
+    print_phases(summary)
+    if ended.status == "aborted":
+        raise typer.Exit(LabError.exit_status)
+
+
+if __name__ == "__main__":
+    run_command(main)
