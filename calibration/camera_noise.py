@@ -7,13 +7,15 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from calibration.fitting import Array, block_deviation, spread
-from calibration.recordings import Run
-from calibration.tracks import covers, poses_at
+from calibration.recordings import healthy
+from experiments.data import Run
 from smc.messages import MessageC
 from smc.noise import CameraNoise
 from testbed.errors import LabError
 
-MIN_OFFERS = 200
+MIN_OFFERS = 100
+POSITION = [[1, 0, 0, 0], [0, 1, 0, 0]]
+APART = 1e6  # seconds put between runs, so that no error is compared with another run's
 GATE = 5.0  # in σ; beyond it an offer is an outlier, which the estimator gates as well
 LAGS = np.geomspace(0.1, 8.0, 14)  # seconds; the edges of the bins in which errors are compared
 MIN_SHARE, MAX_SHARE = 0.1, 0.95  # a smaller share of persisting error is taken for none
@@ -33,13 +35,8 @@ class CameraFit:
 
 def fit_camera(runs: list[Run], name: str) -> CameraFit:
     """Pool a camera's offers over the runs, leaving out those made during its scripted faults."""
-    rows = np.vstack(
-        [
-            _offers(run, name, car, 1e6 * (i + j / 100))
-            for i, run in enumerate(runs)
-            for j, car in enumerate(run.plan.targets)
-        ]
-    )
+    drives = [(run, car) for run in runs if name in run.plan.devices for car in run.plan.targets]
+    rows = np.vstack([_offers(run, name, car, n * APART) for n, (run, car) in enumerate(drives)])
     if len(rows) < MIN_OFFERS:
         raise LabError(
             f"it made {len(rows)} sound offers, and {MIN_OFFERS} are needed. Drive longer in its view."
@@ -71,16 +68,15 @@ def fit_camera(runs: list[Run], name: str) -> CameraFit:
 def _offers(run: Run, name: str, car: str, apart: float) -> Array:
     """Rows of capture time plus `apart`, latency, σ relative to that at confidence 1, and the error."""
     frames: dict[float, tuple[float, ...]] = {}
-    for time, offer in run.messages(MessageC, name):
-        if offer.vehicle == car and len(offer.measurement.y) == 2:
+    for _, time, offer in run.of(MessageC, name):
+        if offer.vehicle == car and offer.measurement.C == POSITION:
             scale = (offer.measurement.V[0][0] / run.plan.devices[name].variance) ** 0.5
             frames.setdefault(
                 offer.captured, (offer.captured, time - offer.captured, scale, *offer.measurement.y)
             )
-    rows, truth = np.reshape(sorted(frames.values()), (-1, 5)), run.track(car)
-    rows = rows[covers(truth, rows[:, 0], 0) & run.healthy(name, "camera", rows[:, 0])]
-    if len(rows):
-        rows[:, 3:] -= poses_at(truth, rows[:, 0])[0][:, :2]
+    rows: Array = np.reshape(sorted(frames.values()), (-1, 5))
+    rows[:, 3:] -= run.truth(car, rows[:, 0])[:, :2]
+    rows = rows[np.isfinite(rows).all(axis=1) & healthy(run, name, "camera", rows[:, 0])]
     rows[:, 0] += apart
     return rows
 
@@ -91,7 +87,7 @@ def autocorrelation(times: Array, errors: Array) -> tuple[Array, Array]:
     lags, products = [], []
     for near, far in itertools.pairwise(LAGS):
         first, last = np.searchsorted(times, times + near), np.searchsorted(times, times + far)
-        if (pairs := np.sum(last - first)) >= MIN_OFFERS / 2:
+        if (pairs := np.sum(last - first)) >= MIN_OFFERS:
             lags.append((near + far) / 2)
             products.append(np.sum(errors * (totals[last] - totals[first])) / pairs)
     return np.array(lags), np.array(products) / np.mean(np.sum(errors**2, axis=1))

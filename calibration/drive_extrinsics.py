@@ -6,16 +6,17 @@ from msgspec.structs import replace
 from calibration.drive_fit import Drive, fit_drives
 from calibration.fitting import rms
 from calibration.pictures import drive_residuals
-from calibration.recordings import Run
+from calibration.recordings import healthy, true_track
 from calibration.results import Result, camera_calibration
 from devices.readings import Sightings
+from experiments.data import Run
 from testbed.calibrations import camera_frame
 from testbed.errors import InputError
 
 
 def cameras_in(runs: list[Run]) -> list[str]:
     """The devices whose cameras took part."""
-    return sorted({agent for run in runs for agent, _, _ in run.records[Sightings]})
+    return sorted({agent for run in runs for agent, _, _ in run.of(Sightings)})
 
 
 def calibrate_from_runs(runs: list[Run], name: str) -> Result:
@@ -47,11 +48,13 @@ def _drive(run: Run, camera: str, car: str) -> Drive:
     rows = np.reshape(
         [
             (sightings.captured, arrived, *detection.point)
-            for arrived, sightings in run.messages(Sightings, camera)
+            for _, arrived, sightings in run.of(Sightings, camera)
             for detection in sightings.detections
         ],
         (-1, 5),
     )
-    rows = rows[run.healthy(camera, "camera", rows[:, 0])]
+    rows = rows[healthy(run, camera, "camera", rows[:, 0])]
     carrier = None if run.plan.devices[camera].role == "rsu" else camera
-    return Drive(rows[:, 0], rows[:, 1], rows[:, 2:], run.track(car, carrier), run.plan.devices[car].size)
+    return Drive(
+        rows[:, 0], rows[:, 1], rows[:, 2:], true_track(run, car, carrier), run.plan.devices[car].size
+    )

@@ -12,7 +12,7 @@ from testbed.errors import LabError
 
 if TYPE_CHECKING:
     from calibration.camera_noise import CameraFit
-    from calibration.recordings import Run
+    from experiments.data import Run
 
 
 def main(
@@ -30,13 +30,15 @@ def main(
     """
     from calibration import results
     from calibration.pictures import noise_residuals
-    from calibration.recordings import read_runs
+    from calibration.recordings import label, read_runs
     from calibration.vehicle_noise import fit_process
+    from smc.messages import MessageC
     from smc.noise import NoiseFigures
     from testbed.calibrations import NoiseFile
     from testbed.plan import AXES
+    from testbed.records import StepInput
 
-    runs = read_runs(folders)
+    runs = read_runs(folders, [MessageC, StepInput])
     process, onboard, cameras = fit_process(runs), _onboard(runs), _cameras(runs)
     rows = {f"process.{axis}": pair for axis, *pair in zip(AXES, process.Q, process.deviations, strict=True)}
     rows |= {f"onboard.{sensor}": list(pair) for sensor, pair in onboard.items()}
@@ -55,7 +57,7 @@ def main(
         version=1,
         method="errors against ground truth",
         date=results.today(),
-        runs=[run.label for run in runs],
+        runs=[label(run) for run in runs],
         figures=figures,
         uncertainty=uncertainty,
     )

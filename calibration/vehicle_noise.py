@@ -4,18 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.fitting import Array, Mask, block_deviation
-from calibration.recordings import Run
-from calibration.tracks import covers, poses_at
-from experiments.trajectories import Trajectory
+from calibration.fitting import Array, block_deviation
+from calibration.recordings import healthy
+from experiments.data import Run, wrapped
 from smc.models import HEADING, find_model
 from smc.noise import PROCESS_STEP
 from testbed.errors import LabError
 from testbed.records import StepInput
 
 SENSORS = {"position": ("position", [0, 1]), "heading": ("imu", [2]), "speed": ("encoder", [3])}
-MIN_READINGS = 200
-SMOOTHING = 0.025  # half the time over which the true speed is taken
+MIN_READINGS = 100
 HORIZONS = np.array([0.25, 0.5, 1.0, 2.0])  # seconds; as long as a filter on a degraded GPS remembers
 LEAST_PROCESS = 1e-7  # so that a filter never stops listening
 
@@ -29,31 +27,21 @@ class ProcessFit:
     growth: Array  # the Q that each run, horizon and axis calls for
 
 
-def true_states(truth: Trajectory, times: Array) -> tuple[Array, Mask]:
-    """x, y, heading and speed at each time, and where they are known."""
-    positions, rotations = poses_at(truth, times)
-    ahead = rotations.apply((1, 0, 0))
-    travel = poses_at(truth, times + SMOOTHING)[0] - poses_at(truth, times - SMOOTHING)[0]
-    speeds = np.sum(travel * ahead, axis=1) / (2 * SMOOTHING)
-    states = np.column_stack([positions[:, :2], np.arctan2(ahead[:, 1], ahead[:, 0]), speeds])
-    return states, covers(truth, times, SMOOTHING)
-
-
 def fit_onboard(runs: list[Run], sensor: str) -> tuple[float, float]:
     """The mean square error of a sensor's healthy readings, bias included, and its standard deviation."""
     fault, axes = SENSORS[sensor]
     squares = [np.empty(0)]
     for run in runs:
         for car in run.plan.targets:
-            steps = (getattr(step, sensor) for _, step in run.messages(StepInput, car))
+            steps = (getattr(step, sensor) for step in run.messages(StepInput, car))
             readings = {reading.captured: reading.value for reading in steps if reading is not None}
             if readings:
                 times = np.array(list(readings))
-                states, known = true_states(run.track(car), times)
-                errors = np.array(list(readings.values())) - states[:, axes]
-                errors = _wrapped(errors) if sensor == "heading" else errors
-                squares.append(np.mean(errors**2, axis=1)[known & run.healthy(car, fault, times)])
+                errors = np.array(list(readings.values())) - run.truth(car, times)[:, axes]
+                errors = wrapped(errors) if sensor == "heading" else errors
+                squares.append(np.mean(errors**2, axis=1)[healthy(run, car, fault, times)])
     pooled = np.concatenate(squares)
+    pooled = pooled[np.isfinite(pooled)]
     if len(pooled) < MIN_READINGS:
         raise LabError(
             f"it gave {len(pooled)} readings without a scripted fault, and {MIN_READINGS} are needed."
@@ -84,7 +72,7 @@ def _growth(run: Run, car: str) -> Array:
         steps = max(1, round(horizon / dt))
         sums = np.column_stack([np.convolve(column, np.ones(steps), "valid") for column in errors.T])
         squares = sums[np.isfinite(sums).all(axis=1)] ** 2 * PROCESS_STEP / (steps * dt)
-        if len(squares) < MIN_READINGS / 2:
+        if len(squares) < MIN_READINGS:
             raise _too_short(run, car)
         found.append([squares.mean(axis=0), list(map(block_deviation, squares.T))])
     return np.array(found)
@@ -92,23 +80,21 @@ def _growth(run: Run, car: str) -> Array:
 
 def _step_errors(run: Run, car: str) -> Array:
     """The true state less the model's prediction from the true state a step before; NaN where unknown."""
-    steps, truth = [step for _, step in run.messages(StepInput, car)], run.track(car)
-    if len(steps) < MIN_READINGS or not len(truth.times):
+    steps = run.messages(StepInput, car)
+    if len(steps) < MIN_READINGS:
         raise _too_short(run, car)
     model = find_model(run.plan.model, run.plan.devices[car].wheelbase)
-    states, known = true_states(truth, np.array([step.time for step in steps]))
+    states = run.truth(car, [step.time for step in steps])
     predicted = [
         model.step(state, step.control, run.plan.dt) for state, step in zip(states, steps[1:], strict=False)
     ]
     errors: Array = states[1:] - predicted
-    errors[:, HEADING] = _wrapped(errors[:, HEADING])
-    errors[~(known[1:] & known[:-1] & (np.diff([step.step for step in steps]) == 1))] = np.nan
+    errors[:, HEADING] = wrapped(errors[:, HEADING])
+    errors[np.diff([step.step for step in steps]) != 1] = np.nan
     return errors
 
 
 def _too_short(run: Run, car: str) -> LabError:
-    return LabError(f"{run.path} has too few tracked steps of {car}. Name runs of at least 15 s of driving.")
-
-
-def _wrapped(angles: Array) -> Array:
-    return (angles + np.pi) % (2 * np.pi) - np.pi
+    return LabError(
+        f"{run.folder} has too few tracked steps of {car}. Name runs of at least 10 s of driving."
+    )
