@@ -104,17 +104,14 @@ class ImuFeed(Feed):
 
 
 class CameraFeed(Feed):
-    """The cars in the last frame."""
+    """The cars in the last frame, by their depth."""
 
     name = "camera"
     patience = 6.0  # a D435's first frame, and a network's first image, can take seconds
     latest: Sightings
 
     def describe(self) -> str:
-        cars = [
-            f"{math.hypot(*car.point):.2f} m (confidence {car.confidence:.2f})"
-            for car in self.latest.detections
-        ]
+        cars = [f"{car.point[2]:.2f} m (confidence {car.confidence:.2f})" for car in self.latest.detections]
         return f"cars at {', '.join(cars)}" if cars else "no car found"
 
 
