@@ -9,9 +9,8 @@ import struct
 import termios
 import threading
 import time
+from functools import partial
 from typing import Any, Protocol
-
-import serial
 
 RETRY = 0.05  # between attempts to open
 PATIENCE = 0.3  # for the first attempt to open, and for the last bytes to leave
@@ -40,9 +39,11 @@ class SerialLink:
     """
 
     def __init__(self, url: str, baud: int, *, rtscts: bool = False, greeting: bytes = b"") -> None:
+        import serial  # here, because a device with no serial port has no pyserial
+
         self.problem: str | None = f"{url} does not answer: check the address and the network."
         self._url, self._greeting = url, greeting
-        self._settings = {"baudrate": baud, "rtscts": rtscts, "timeout": 0}
+        self._open_port = partial(serial.serial_for_url, url, baudrate=baud, rtscts=rtscts, timeout=0)
         self._port: Any = None
         self._handover = threading.Lock()
         self._closed, self._tried = threading.Event(), threading.Event()
@@ -107,7 +108,7 @@ class SerialLink:
             return
 
     def _open(self) -> Any:
-        port = serial.serial_for_url(self._url, **self._settings)
+        port = self._open_port()
         try:
             if connection := _socket_of(port):
                 connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -191,7 +191,7 @@ def test_the_docs_board_is_found_by_its_entry_point(tmp_path, monkeypatch):
         check_drivers(car("/dev/ttyACM0", "other"))
 
 
-def test_the_drivers_need_nothing_that_a_pi_lacks():
+def test_importing_the_drivers_needs_nothing_that_a_device_may_lack():
     code = "import sys, devices.uart, devices.natnet; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    assert not {"numpy", "typer", "rich", "ruamel", "natnetclient"} & set(loaded.split())
+    assert not {"serial", "numpy", "typer", "rich", "ruamel", "natnetclient"} & set(loaded.split())
