@@ -14,7 +14,7 @@ Body = dict[str, dict[str, int]]  # "position" or "rotation", then the axis, giv
 
 def is_export(table: Table) -> bool:
     """Whether a table has Motive's rows above its header."""
-    return "take name" in _settings(table) or bool(_labelled(table, "type") and _labelled(table, "name"))
+    return "take name" in _settings(table) or bool(_bodies(table))
 
 
 def read_body(table: Table, body: str | int | None, up_axis: str) -> tuple[Array, Array, Array | None]:
@@ -43,12 +43,12 @@ def _settings(table: Table) -> dict[str, str]:
     return {}
 
 
-def _labelled(table: Table, *labels: str) -> list[str]:
-    """The header row with one of these labels under Frame or Time, as wide as the table."""
-    for row in table.preamble:
-        if len(row) > 1 and any(cell.lower() in labels for cell in row[:2]):
-            return row + [""] * len(table.headings)
-    return []
+def _rows_from(table: Table, word: str) -> list[list[str]]:
+    """The header rows from the first that has `word` in three cells, each at least as wide as the table."""
+    found = [
+        index for index, row in enumerate(table.preamble) if [cell.lower() for cell in row].count(word) >= 3
+    ]
+    return [row + [""] * len(table.headings) for row in table.preamble[found[0] :]] if found else []
 
 
 def _choose(table: Table, wanted: str | int | None) -> Body:
@@ -74,11 +74,12 @@ def _choose(table: Table, wanted: str | int | None) -> Body:
 
 def _bodies(table: Table) -> dict[tuple[str, str], Body]:
     """The columns of each rigid body, by its name and ID."""
-    blank = [""] * len(table.headings)
-    kinds, names, ids = (_labelled(table, label) or blank for label in ("type", "name", "id"))
-    quantities = next(
-        (row + blank for row in reversed(table.preamble) if "position" in map(str.lower, row)), blank
-    )
+    described, measured = _rows_from(table, "rigid body"), _rows_from(table, "position")
+    if len(described) < 4 or not measured:
+        return {}
+    labelled = {row[1].lower() or row[0].lower(): row for row in described}  # older exports have no labels
+    kinds, quantities = described[0], measured[0]
+    names, ids = labelled.get("name", described[1]), labelled.get("id", described[2])
     bodies: dict[tuple[str, str], Body] = {}
     for column, heading in enumerate(table.headings):
         if kinds[column].lower() == "rigid body":

@@ -13,6 +13,7 @@ SEPARATORS = (";", "\t", ",", "|", " ")  # in a tie the earlier wins
 
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "-nan(ind)"}
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d+|\.)?|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
+_PLAIN = {mark: re.compile(rf"-?\d+([{mark}]\d+)?") for mark in ".,"}  # nearly every cell
 _GROUPED = re.compile(
     r"[-+]?[1-9]\d{0,2}(?P<mark>[., ])\d{3}(?P<more>((?P=mark)\d{3})*((?!(?P=mark))[.,]\d+)?)"
 )
@@ -78,7 +79,7 @@ def split(line: str, separator: str) -> list[str]:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     else:
         cells = line.split(separator)
-    return [cell.strip().strip("\"'\ufeff").strip() for cell in cells]
+    return [cell.strip(" \t\xa0\"'\ufeff") for cell in cells]
 
 
 def trimmed(cells: list[str]) -> list[str]:
@@ -102,6 +103,8 @@ def decimal_mark(cells: list[str]) -> str:
 
 def number(cell: str, decimal: str) -> float:
     """A cell's value, which is NaN for an empty one. A ValueError says why it has none."""
+    if _PLAIN[decimal].fullmatch(cell):
+        return float(cell.replace(",", "."))
     text = cell.translate(_TYPOGRAPHY).strip()
     if text.lower() in _MISSING:
         return math.nan
@@ -113,5 +116,5 @@ def number(cell: str, decimal: str) -> float:
             )
         text = text.replace(grouped["mark"], "")
     if not _NUMBER.fullmatch(text):
-        raise ValueError(f"`{cell[:40]}` is not a number; correct it, or start the line with # to skip it")
+        raise ValueError(f"`{cell[:40]}` is not a number; correct it, or remove the row")
     return float(text.replace(",", "."))

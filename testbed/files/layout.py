@@ -68,6 +68,11 @@ def _count(row: list[str]) -> int:
     return sum(map(cells.is_number, row))
 
 
+def _is_familiar(row: list[str]) -> bool:
+    """Whether a row names at least two of the things that tables of positions hold."""
+    return sum(bool(_FAMILIAR.fullmatch(Heading.parse(cell).name)) for cell in set(row)) >= 2
+
+
 def _score(sample: list[str], separator: str) -> float:
     """How well a separator splits lines into numbers."""
     rows = ([cell for cell in cells.split(line, separator) if cell] for line in sample if line)
@@ -80,7 +85,7 @@ def _body_start(top: dict[int, list[str]], end: int) -> int:
     for index, row in top.items():
         if _count(row) >= 2:
             run.append(index)
-        elif sum(bool(_FAMILIAR.fullmatch(Heading.parse(cell).name)) for cell in row) >= 2 or not run:
+        elif _is_familiar(row) or not run:
             run = []
         if len(run) == 5:
             break
@@ -88,15 +93,10 @@ def _body_start(top: dict[int, list[str]], end: int) -> int:
 
 
 def _starts_data(row: list[str], width: int) -> bool:
-    """Whether a row of a table without a header is data, be it damaged, rather than a title."""
-    return len(row) >= 2 and (
-        _count(row) == len(row) or (len(row) == width and _count(row) >= width / 2 and not _is_title(row))
-    )
-
-
-def _is_title(row: list[str]) -> bool:
-    """Whether a row is like `Lane 2` or `speed;1,5` rather than a row of numbers with a label or a slip."""
-    return len(row) == 2 and not re.search(r"\d|^#|^nan?$|^n/a$|^$", row[0], re.IGNORECASE)
+    """Whether a row of a table without a header is data, be it labelled or damaged, rather than a title."""
+    if len(row) < 2 or (len(row) == 2 and re.fullmatch(r"(?!nan?$)[^\W\d][\w :]+", row[0], re.IGNORECASE)):
+        return False  # such as `Lane 2` or `speed;1,5`
+    return _count(row) == len(row) or (len(row) == width and _count(row) >= width / 2)
 
 
 def _headers(line: str, separator: str, width: int) -> list[tuple[tuple[bool, ...], list[str]]]:
@@ -104,16 +104,12 @@ def _headers(line: str, separator: str, width: int) -> list[tuple[tuple[bool, ..
     comment = is_comment(line)
     text = re.sub(r'^(\s*"?)[#%/]+ *((columns|fields|format) *: *)?', r"\1", line, flags=re.IGNORECASE)
     found: list[tuple[tuple[bool, ...], list[str]]] = []
-    for mark in SEPARATORS if separator in SEPARATORS else [separator]:
+    for mark in [separator] if separator != " " and separator in text else SEPARATORS:
         names = cells.split(text, mark)
         filled = cells.trimmed(names)
-        if (
-            len(filled) < 2
-            or _count(names)
-            or (mark != separator and separator != " " and separator in text and not comment)
-        ):
+        if len(filled) < 2 or _count(names):
             continue
-        familiar = sum(bool(_FAMILIAR.fullmatch(Heading.parse(name).name)) for name in filled) >= 2
+        familiar = _is_familiar(filled)
         fits = len(filled) == width
         plain = not comment and mark == separator
         spaced = mark == " "  # any sentence splits at its spaces

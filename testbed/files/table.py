@@ -105,9 +105,11 @@ def _read_rows(
     for number, line in enumerate(lines[layout.start : last], layout.start + 1):
         try:  # most lines are nothing but numbers
             bare = line.replace(".", "?").replace(",", ".") if swap_marks else line
-            row = list(map(float, bare.split(separator)))
+            row = list(map(float, bare.rstrip(separator).split(separator)))
         except ValueError:
             row = []
+        if row and separator:
+            row += [math.nan] * (layout.width - len(row))
         if len(row) != layout.width or layout.decimal == separator:
             if not line.strip() or is_comment(line) or line == layout.header:
                 continue

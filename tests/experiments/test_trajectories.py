@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -25,6 +26,7 @@ Frame,Time (Seconds),X,Y,Z,W,X,Y,Z,X,Y,Z
 2,0.02,0,0.6,0,0.8,1020,50,2000,1,2,3
 3,0.03,0,0.6,0,0.8,1030,50,2000,1,2,3
 """  # noqa: E501
+UNLABELLED = re.sub(r"(?m)^,(Type|Name|ID)|^,Parent.*\n", lambda label: "," * bool(label[1]), MOTIVE)
 
 
 @pytest.fixture
@@ -82,13 +84,19 @@ def test_a_doubtful_file_is_refused_with_its_cause(read, text, message):
         read(text)
 
 
-@pytest.mark.parametrize("text", [MOTIVE, MOTIVE.replace(",", ";").replace(".", ","), MOTIVE.upper()])
+@pytest.mark.parametrize(
+    "text", [MOTIVE, MOTIVE.replace(",", ";").replace(".", ","), MOTIVE.upper(), UNLABELLED]
+)
 def test_a_motive_body_comes_out_z_up_in_metres_with_its_losses(read, text):
     car = read(text, body="car")
     np.testing.assert_allclose(car.positions[0], [1, -2, 0.05])
     np.testing.assert_allclose(car.quaternions[0], [0, 0, 0.6, 0.8])
     assert interpolate(car, [0, 0.005, 0.01, 0.015, 0.02, 0.025])[1].tolist() == [1, 0, 0, 0, 1, 1]
     np.testing.assert_allclose(read(text, body="2", up_axis="z").positions, [[0.001, 0.002, 0.003]] * 4)
+
+
+def test_a_body_named_like_a_column_is_not_taken_for_the_header(read):
+    assert len(read(MOTIVE.replace("car", "x_wing"), body="x_wing").times) == 3
 
 
 def test_an_unknown_body_lists_the_known_ones(read):

@@ -35,6 +35,7 @@ FORMS = {
     "title and settings": "Lane two,,\nSize,3,4\nspeed,1.5\n\nx,y\n" + BODY,
     "header in a comment": "# lane, second try\n# x, y\n# from the west\n" + BODY,
     "header in a comment with another separator": "% y x\n-2.25,1.5\n4,.001\n6,1234.5",
+    "an unnamed column and spaces": "Frame no, y, x, \n0, -2.25, 1.5, 7\n1, 4, .001, 7\n2, 6, 1234.5, 7",
     "case and order": "Y,Speed,X\n-2.25,1,1.5\n4,1,1E-03\n6,1,+1234.5",
     "semicolons": "x;y\n1,5;-2,25\n1e-3;4\n1.234,5;6",
     "sep line": "sep=;\nx;y\n1,5;-2,25\n0,001;4\n1 234,5;6",
