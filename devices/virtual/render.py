@@ -1,7 +1,6 @@
 """Colour and depth images of cars in a room, painted face by face from the back to the front."""
 
 import math
-import zlib
 from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import NamedTuple
@@ -17,9 +16,8 @@ from testbed.geometry import Pose, Vector
 from testbed.inventory import CarSize
 
 Colour = tuple[float, float, float]  # blue, green, red
-PAINTS = [(40, 40, 200), (190, 90, 30), (40, 190, 230), (70, 160, 50), (30, 120, 240), (160, 60, 140)]
 FLOOR, LINE, WALL, DOOR = (104, 102, 100), (170, 170, 170), (200, 208, 212), (90, 120, 150)
-TYRE, GLASS = (25, 25, 25), (70, 55, 45)
+PAINT, TYRE, GLASS = (40, 40, 200), (25, 25, 25), (70, 55, 45)  # all cars look alike, as a fleet's do
 ROOM = (8, 5, 3)  # half its length, half its width, its height
 SUBPIXELS = 4  # bits
 
@@ -61,8 +59,8 @@ def _project(
     """Each visible face in painting order, with its outline and its plane as 1/z = a x/z + b y/z + c."""
     from_world = camera.inverse()
     things = [(from_world, _room())]
-    for name, pose, size in sorted(cars, key=lambda car: -math.dist(car[1].position, camera.position)):
-        things.append((from_world @ pose, _car(name, size)))
+    for _, pose, size in sorted(cars, key=lambda car: -math.dist(car[1].position, camera.position)):
+        things.append((from_world @ pose, _car(size)))
     for pose, faces in things:
         for face in faces:
             if solid_only and not face.solid:
@@ -122,11 +120,11 @@ def _shade(colour: Colour, light: float) -> Colour:
     return (colour[0] * light, colour[1] * light, colour[2] * light)
 
 
-def _block(base: list[Vector], top: float, sides: Colour, roof: Colour) -> list[Face]:
+def _block(base: list[Vector], top: float, sides: Colour) -> list[Face]:
     walls = [
         Face(_upright(base[i - 1], base[i], top), _shade(sides, 0.85 if i % 2 else 0.65)) for i in range(4)
     ]
-    return [*walls, Face([(x, y, top) for x, y, _ in base], roof)]
+    return [*walls, Face([(x, y, top) for x, y, _ in base], PAINT)]
 
 
 @cache
@@ -146,17 +144,16 @@ def _room() -> list[Face]:
 
 
 @cache
-def _car(name: str, size: CarSize) -> list[Face]:
+def _car(size: CarSize) -> list[Face]:
     """A body on wheels under a smaller cabin: like a real car, it does not fill its box."""
-    paint = PAINTS[zlib.crc32(name.encode()) % len(PAINTS)]
     tail, nose, side = -size.overhang, size.length - size.overhang, size.width / 2
     radius, waist = 0.25 * size.height, 0.7 * size.height
     cabin = _level(tail + 0.05 * size.length, nose - 0.2 * size.length, -0.9 * side, 0.9 * side, waist)
-    faces = _block(_level(tail, nose, -side, side, radius / 2), waist, paint, paint)
+    faces = _block(_level(tail, nose, -side, side, radius / 2), waist, PAINT)
     for axle in (tail + 0.2 * size.length, nose - 0.2 * size.length):
         for y, turn in ((-side, math.tau / 10), (side, -math.tau / 10)):
             rim = [
                 (axle + radius * math.cos(i * turn), y, radius * (1 + math.sin(i * turn))) for i in range(10)
             ]
             faces.append(Face(rim, TYRE))
-    return faces + _block(cabin, size.height, GLASS, paint)
+    return faces + _block(cabin, size.height, GLASS)
