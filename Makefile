@@ -1,0 +1,63 @@
+# Each target sets up what it needs from a bare Python 3.10 or newer.
+PYTHON ?= python3
+VENV ?= .venv
+VISION ?= .venv-vision
+BIN = $(VENV)/bin
+DEBIAN = chromium iproute2 libusb-1.0-0 nftables openssh-client openssh-server
+
+.PHONY: demo setup test lint test-vision test-long bench lock system
+
+demo: setup
+	$(BIN)/python -m experiments.run degrade_gps
+
+setup: $(VENV)/.installed
+
+# Tests that keep real deadlines run afterwards, with the machine to themselves.
+test: lint system
+	$(BIN)/pytest -q -n auto --dist loadfile -m 'not realtime and not vision and not long'
+	$(BIN)/pytest -q -m 'realtime and not vision and not long'
+
+lint: $(VENV)/.developer
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check -q .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+test-vision: $(VISION)/.installed system
+	$(VISION)/bin/pytest -q -m vision
+
+test-long: $(VENV)/.developer system
+	$(BIN)/pytest -q -m long
+
+bench: $(VENV)/.developer system
+	$(BIN)/python -m benchmarks
+
+# Without root, say what is missing; only the tests that need it are skipped.
+system:
+	@missing=$$(for package in $(DEBIAN); do \
+		dpkg-query -W -f '$${Status}' $$package 2>/dev/null | grep -q 'ok installed' || printf ' %s' $$package; \
+	done); \
+	if [ -z "$$missing" ]; then true; \
+	elif [ "$$(id -u)" = 0 ] && command -v apt-get >/dev/null; then \
+		apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $$missing; \
+	else echo "Some tests will be skipped. To run them: sudo apt-get install$$missing" >&2; fi
+
+$(VENV)/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -c constraints.txt -e .
+	@touch $@
+
+$(VENV)/.developer: $(VENV)/.installed
+	$(BIN)/pip install -q -c constraints.txt -e '.[dev]'
+	@touch $@
+
+$(VISION)/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VISION)
+	$(VISION)/bin/pip install -q -c constraints.txt torch torchvision
+	$(VISION)/bin/pip install -q -c constraints.txt -e '.[yolo,dev]'
+	@touch $@
+
+lock: $(VENV)/.developer
+	$(BIN)/pip install -q uv
+	$(BIN)/uv pip compile -q --universal --python-version 3.10 --all-extras --no-header --no-annotate \
+		-o constraints.txt pyproject.toml
