@@ -1,4 +1,4 @@
-"""Judges from ground truth whether the cars may go on. It runs beside the runner, and withholds its heartbeat."""
+"""Judges from ground truth whether the cars may go on. The runner's heartbeat depends on it."""
 
 import cmath
 import math
@@ -72,8 +72,8 @@ class Guard:
                 or abs(wrap(track.directions[index] - yaw)) > math.pi / 3
             ):
                 return (
-                    f"{name} to be put on its path: it is at ({position.real:.2f}, {position.imag:.2f}) heading "
-                    f"{yaw:.2f} rad, and the path is at ({place.real:.2f}, {place.imag:.2f}) heading "
+                    f"{name} to be put on its path: it is at ({position.real:.2f}, {position.imag:.2f}) "
+                    f"heading {yaw:.2f} rad, and the path is at ({place.real:.2f}, {place.imag:.2f}) heading "
                     f"{track.directions[index]:.2f} rad"
                 )
         return None

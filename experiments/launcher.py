@@ -88,7 +88,7 @@ def _self_contained(lab: Lab) -> Iterator[Connection]:
                     stdout=log,
                     stderr=log,
                     env={"OPENBLAS_NUM_THREADS": "1", **os.environ},
-                    start_new_session=True,  # so that Ctrl-C reaches only the runner, which stops the cars first
+                    start_new_session=True,  # Ctrl-C must reach only the runner, which stops the cars first
                 )
         yield Connection(publish_access(lab, state), processes, False, children, state / "processes")
 

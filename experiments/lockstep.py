@@ -34,7 +34,7 @@ class Lockstep:
         self.director = Director(Prepare(plan.name, 0.0, plan), self._names)
 
     def step(self) -> None:
-        """Go to the next moment at which anything is due. Readings come first, then the runner, then agents."""
+        """Go to the next moment at which anything is due: readings first, then the runner, then agents."""
         wake = min(
             self.surroundings.wake, self.director.wake, *[agent.wake for agent in self.agents.values()]
         )

@@ -75,7 +75,7 @@ def make_plan(lab: Lab, source: ScenarioFile) -> Plan:
 
 
 def describe(source: ScenarioFile, plan: Plan) -> str:
-    """The resolved scenario as JSON, with each path as its number of points, its length and its closedness."""
+    """The resolved scenario as JSON, with each path described rather than listed."""
     resolved = json.loads(msgspec.json.encode(source.scenario))
     resolved["cars"] = {}
     for name, car in plan.cars.items():
@@ -104,8 +104,8 @@ def noise_figures(lab: Lab, source: ScenarioFile) -> NoiseFigures:
         return read_noise(lab.path(lab.inventory.noise))
     if lab.backend == "hardware":
         raise InputError(
-            "the robust estimator needs this lab's noise figures. Record a run with the paper estimator, fit them "
-            "with `python -m calibration.noise RUN`, and name the file as `noise:` in the inventory."
+            "the robust estimator needs this lab's noise figures. Record a run with the paper estimator, "
+            "fit them with `python -m calibration.noise RUN`, and name the file as `noise:` in the inventory."
         )
     return read_noise(TEMPLATE / "noise.yaml")
 

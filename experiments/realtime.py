@@ -1,4 +1,4 @@
-"""The runner in real time: hosts the director on the bus, and takes the agents' records into the recording."""
+"""The runner in real time: hosts the director on the bus, and collects the agents' records."""
 
 import time
 from collections.abc import Callable

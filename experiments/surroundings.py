@@ -49,7 +49,7 @@ class VirtualLab:
 
     def advance(self, now: float) -> Readings:
         """Do what is due at `wake`."""
-        due = []
+        due: list[str] = []
         if is_due(self.world.wake, now):
             moment = self.world.advance()
             yield MOCAP, moment.frame

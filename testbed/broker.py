@@ -1,4 +1,4 @@
-"""The hub of the bus: admits the lab's keys, names each sender, routes by `testbed.routes`, and tells the time.
+"""The hub of the bus: admits the lab's keys, names each sender, routes messages and tells the time.
 
 It is a process of its own so that the bus outlives the SMC, the mocap agent and the runner.
 """
@@ -51,7 +51,7 @@ class Broker:
         self._names = {z85.decode(key.encode()): name for name, key in configuration.peer_keys.items()}
         self._router = Router(configuration.peer_groups)
         self._connections: dict[str, dict[bytes, _Connection]] = {name: {} for name in self._names.values()}
-        context = zmq.Context.instance()
+        context: zmq.Context[zmq.Socket[bytes]] = zmq.Context.instance()
         self._gate: zmq.Socket[bytes] = context.socket(zmq.REP)
         self._gate.bind("inproc://zeromq.zap.01")
         self._socket: zmq.Socket[bytes] = context.socket(zmq.ROUTER)
@@ -94,7 +94,7 @@ class Broker:
         while frame.more:
             frame = self._socket.recv(copy=False)
         now = time.monotonic()
-        source = self._connection(address, str(frame.get("User-Id")), now)  # type: ignore[arg-type]
+        source = self._connection(address, str(frame.get("User-Id")), now)
         if not source.within_limits(len(frame), now):
             return self._refuse(source, f"over {MAX_MESSAGES_A_SECOND} messages or 20 MB in a second")
         try:

@@ -29,6 +29,7 @@ BATCH = 200  # messages read in one go, so that a flood cannot starve the caller
 
 log = logging.getLogger(__name__)
 _encode = msgspec.msgpack.Encoder().encode
+_READABLE = int(zmq.POLLIN)
 
 
 class Access(Struct, frozen=True):
@@ -52,17 +53,19 @@ class Bus:
         self.clock = ClockMap()
         self._access = access
         self._keys = read_pair(Path(access.key_file))
-        self._decoders = {kind.__name__.encode(): msgspec.msgpack.Decoder(kind) for kind in (Echo, *hears)}
+        kinds: list[type[Struct]] = [Echo, *hears]
+        self._decoders = {kind.__name__.encode(): msgspec.msgpack.Decoder(kind) for kind in kinds}
         self._next_echo = 0.0
         self._dial()
 
     def _dial(self) -> None:
         self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.DEALER)
-        self._socket.curve_publickey, self._socket.curve_secretkey = self._keys
-        self._socket.curve_serverkey = self._access.hub_key.encode()
-        self._socket.immediate = 1  # nothing queues up for a connection that does not exist yet
-        self._socket.reconnect_ivl = 50
-        self._socket.maxmsgsize = MAX_MESSAGE + 1000
+        self._socket.set(zmq.CURVE_PUBLICKEY, self._keys[0])
+        self._socket.set(zmq.CURVE_SECRETKEY, self._keys[1])
+        self._socket.set(zmq.CURVE_SERVERKEY, self._access.hub_key.encode())
+        self._socket.set(zmq.IMMEDIATE, 1)  # nothing queues up for a connection that does not exist yet
+        self._socket.set(zmq.RECONNECT_IVL, 50)
+        self._socket.set(zmq.MAXMSGSIZE, MAX_MESSAGE + 1000)
         self._socket.connect(f"tcp://{self._access.host}:{self._access.port}")
         self._last_echo = time.monotonic()
 
@@ -78,7 +81,8 @@ class Bus:
             self.send(Echo(now))
             self._next_echo = now + (ECHO_PERIOD if self.clock.ready else FIRST_ECHO_PERIOD)
         wait_ms = math.ceil(1000 * max(0.0, min(timeout, self._next_echo - now)))
-        zmq.zmq_poll([(source, zmq.POLLIN) for source in (self._socket, *filenos)], wait_ms)
+        sources: list[Any] = [self._socket, *filenos]
+        zmq.zmq_poll([(source, _READABLE) for source in sources], wait_ms)
         for _ in range(BATCH):
             try:
                 frame = self._socket.recv(zmq.NOBLOCK)

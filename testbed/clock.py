@@ -10,7 +10,7 @@ from statistics import linear_regression
 from typing import NamedTuple
 
 WINDOW = 30  # seconds of history
-MAX_DRIFT = 200e-6  # twice what ordinary crystals differ by; bounds the error as a sample ages
+MAX_DRIFT = 500e-6  # the most that NTP may slew a clock by, and far more than crystals differ
 JUMP = 0.05  # a sample this far outside its own error bars means that the other clock restarted
 ECHOES_NEEDED = 5
 SPAN_FOR_DRIFT = 5.0  # over less time than this, a slope would be noise
@@ -61,7 +61,7 @@ class ClockMap:
         times = [kept.time for kept in best]
         if max(times) - min(times) >= SPAN_FOR_DRIFT:
             slope = linear_regression(times, [kept.offset for kept in best]).slope
-            self.drift = max(-MAX_DRIFT / 2, min(MAX_DRIFT / 2, slope))
+            self.drift = max(-MAX_DRIFT, min(MAX_DRIFT, slope))
 
     def to_remote(self, local: float) -> float:
         """What the remote clock showed at this local time."""

@@ -18,7 +18,7 @@ PROGRESS_PERIOD = 0.1
 
 
 class Agent:
-    """A host calls `receive` for each message and reading, and `tick` at `wake`, and acts on what they yield."""
+    """A host calls `receive` for each input and `tick` at `wake`, and acts on what they yield."""
 
     def __init__(self, name: str, prepare: Prepare, parts: list[Part], now: float) -> None:
         self.name, self.run = name, prepare.run
@@ -61,8 +61,9 @@ class Agent:
             yield Joined(), RECORD
         while self._next_event() <= due:
             event = self._events.popleft()
-            for handler in (self._link, *self._parts):
-                handler.apply(now, event)
+            self._link.apply(event)
+            for part in self._parts:
+                part.apply(now, event)
             yield Applied(event), RECORD
         for message, peer in self._link.release(due):
             yield from (

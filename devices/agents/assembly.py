@@ -17,7 +17,7 @@ from testbed.routes import CENTER, MOCAP
 
 
 def assemble(name: str, prepare: Prepare, now: float, installed: Device | None, folder: Path) -> Agent:
-    """An agent's logic, from nothing. `installed` is the entry that names its calibration files in `folder`."""
+    """An agent's logic, from nothing. `installed` names its calibration files in `folder`."""
     plan = prepare.plan
     parts: list[Part] = []
     if name == CENTER:

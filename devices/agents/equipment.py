@@ -195,8 +195,9 @@ class MotiveLink(Equipment):
 
     def poll(self, now: float) -> Iterable[Output]:
         self.wake = now + 2 * POLL_PERIOD
-        for self._newest in self._client.poll(now) if self._client else ():
-            yield self._newest, HOST
+        for frame in self._client.poll(now) if self._client else ():
+            self._newest = frame
+            yield frame, HOST
 
     def hear(self, message: Wires | Scene) -> None:
         if isinstance(message, Wires) and message.motive != self._port:

@@ -21,7 +21,7 @@ class Link:
         self._held: list[tuple[float, int, Struct, str]] = []
         self._order = itertools.count()
 
-    def apply(self, now: float, event: Event) -> None:
+    def apply(self, event: Event) -> None:
         """Take up the event's link fault, if it has one."""
         if event.link is not None:
             self._fault = event.link if isinstance(event.link, LinkFault) else None

@@ -40,7 +40,7 @@ class Pilot(Part):
 
     def waiting_for(self, now: float) -> str | None:
         halt = self._objection(now)
-        return halt and f"this to clear: {halt.text}"
+        return f"this to clear: {halt.text}" if halt else None
 
     def begin(self, now: float, start: float) -> None:
         self._end = start + self._duration

@@ -16,7 +16,7 @@ from testbed.timeline import Event, Level, Request
 
 
 class Target(Part):
-    """Never waits on the network: it drives on its onboard update at once, and steers again if Message B comes.
+    """Never waits on the network: drives on its onboard update at once, and steers again on Message B.
 
     `Truth` is not among what it hears.
     """

@@ -37,7 +37,7 @@ class WiredWorld:
 
     def filenos(self) -> list[int]:
         """What to wait on until `world.wake`."""
-        return [number for end in (self._motive, *self._drives.values()) for number in end.filenos()]
+        return self._motive.filenos() + [number for end in self._drives.values() for number in end.filenos()]
 
     def poll(self, now: float) -> Iterator[tuple[Scene, str]]:
         """Serve the sockets and step the physics. Gives each camera's exposures, with its device's name."""
@@ -56,7 +56,8 @@ class WiredWorld:
 
     def close(self) -> None:
         """Close every socket."""
-        for end in (self._motive, *self._drives.values(), *self._imus.values()):
+        self._motive.close()
+        for end in (*self._drives.values(), *self._imus.values()):
             end.close()
 
 

@@ -1,4 +1,4 @@
-"""The virtual lab's physics: cars that obey their boards' twins, and what sensors would see of them. No I/O."""
+"""The virtual lab's physics: cars that obey their boards' twins, and what sensors see of them. No I/O."""
 
 import math
 from random import Random
