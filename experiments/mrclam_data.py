@@ -56,12 +56,8 @@ class Robot:
         return poses
 
     def commands(self, times: Array) -> Array:
-        """The mean logged speed and turn rate between successive `times`. A command holds until the next."""
-        stamps, logged = self.odometry[:, 0], self.odometry[:, 1:]
-        totals = np.vstack([[0.0, 0.0], np.cumsum(logged[:-1] * np.diff(stamps)[:, None], axis=0)])
-        reached = np.column_stack([np.interp(times, stamps, column) for column in totals.T])
-        means: Array = np.diff(reached, axis=0) / np.diff(times)[:, None]
-        return means
+        """The logged speed and turn rate in force at `times`. A command holds until the next."""
+        return self.odometry[np.searchsorted(self.odometry[:, 0], times, side="right") - 1, 1:]
 
 
 Dataset = dict[int, Robot]
@@ -142,7 +138,7 @@ def run_robot(
     if robot not in data:
         raise InputError(f"there is no robot {robot}; choose from {', '.join(map(str, data))}")
     times, truth = _timeline(data[robot], robot)
-    commands = data[robot].commands(np.append(times[0] - STEP, times))
+    commands = data[robot].commands(times)
     noise = np.random.default_rng([seed, robot]).normal(size=truth.shape) * np.sqrt(ONBOARD_VARIANCE)
     readings = np.column_stack([truth[:, :3], commands[:, 0]]) + noise
     offers = _offers(data, robot, times)
@@ -155,7 +151,7 @@ def run_robot(
         now, onboard = step * STEP, _onboard(readings[step])
         for each in (assisted, alone):
             if step:
-                each.predict((commands[step, 1], 0.0))
+                each.predict((commands[step - 1, 1], 0.0))
             each.update(onboard)
         for offer in offers[step]:
             service.offer(offer, now)

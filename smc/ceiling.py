@@ -30,7 +30,8 @@ def best_within(problem: Problem, ceiling: float) -> Mask:
 
 def _ratios(problem: Problem, sets: Mask) -> Array:
     """k*/k for each set and axis, and 1 where the axis is met."""
-    variances = np.linalg.inv(problem.information_with(sets)).diagonal(axis1=1, axis2=2)
+    information = problem.information + np.tensordot(sets, problem.gains, axes=1)
+    variances = np.linalg.inv(information).diagonal(axis1=1, axis2=2)
     return np.maximum(np.sqrt(problem.alpha * variances[:, : len(problem.box)]) / problem.box, 1.0)
 
 

@@ -43,8 +43,8 @@ def check_vector(vector: Sequence[float], size: int, name: str) -> None:
             raise SmcError(f"{name} must be finite and below {LARGEST:g} in size, but holds {value}")
 
 
-def check_covariance(matrix: Matrix, size: int, name: str) -> None:
-    """Refuse all but a finite, symmetric, positive definite matrix, by attempting its LDLᵀ factors."""
+def check_covariance(matrix: Matrix, size: int, name: str) -> list[float]:
+    """Refuse all but a finite, symmetric, positive definite matrix. Returns the D of its LDLᵀ factors."""
     if len(matrix) != size:
         raise SmcError(f"{name} must be {size} × {size}, but has {len(matrix)} rows")
     for row in matrix:
@@ -65,6 +65,7 @@ def check_covariance(matrix: Matrix, size: int, name: str) -> None:
             raise SmcError(f"{name} is not positive definite")
         factors.append(factor)
         pivots.append(pivot)
+    return pivots
 
 
 def check_cost(cost: Any, name: str) -> None:

@@ -17,7 +17,7 @@ ENUMERATED = 12
 ROUNDING = 1e-10
 _CORE, _PATTERNS = 40, 4096
 """Beyond, the search tries this many ways of overruling the relaxation on the items that it is least sure of."""
-_RELAXATIONS, _SEARCHES, _CUT_ROUNDS = 3, 2, 12
+_RELAXATIONS, _SEARCHES, _CUT_ROUNDS = 3, 3, 12
 """Effort is counted in rounds and never in seconds, so that the answer does not depend on the machine."""
 
 
@@ -70,11 +70,12 @@ def solve(costs: Array, values: Array, demand: Array, cuts: Cuts = no_cuts) -> t
     sets = subsets(len(costs))
     prices = costs.dot(sets)
     while True:
-        prices[(values.dot(sets) < (demand * (1 - ROUNDING))[:, None]).any(axis=0)] = np.inf
+        short = values.dot(sets) < (demand * (1 - ROUNDING))[:, None]
+        np.putmask(prices, np.logical_or.reduce(short), np.inf)
         best = prices.argmin()
         if prices[best] == np.inf:
             return np.ones(len(costs), dtype=bool), False
-        chosen = sets[:, best] > 0
+        chosen = sets[:, best].astype(bool)
         if (rows := cuts(chosen)) is None:
             return chosen, True
         values, demand = rows
@@ -82,16 +83,14 @@ def solve(costs: Array, values: Array, demand: Array, cuts: Cuts = no_cuts) -> t
 
 
 @cache
-def _likely_flips(count: int) -> Array:
-    """The most promising subsets of `count` items that are in order of regret: many early ones, or a few late."""
-    flips, weights = np.zeros((count, 1)), np.zeros(1)
-    for item in range(count):
-        with_item = flips.copy()
-        with_item[item] = 1.0
-        weights = np.concatenate([weights, weights + max(item - 1, 1)])
+def _likely_flips() -> Array:
+    """The most promising subsets of a core that is in order of regret: many early items, or a few late ones."""
+    codes, weights = np.zeros(1, dtype=np.int64), np.zeros(1, dtype=np.int16)
+    for item in range(_CORE):
+        codes, weights = np.append(codes, codes | 1 << item), np.append(weights, weights + max(item - 1, 1))
         kept = np.argsort(weights, kind="stable")[:_PATTERNS]
-        flips, weights = np.hstack([flips, with_item])[:, kept], weights[kept]
-    return np.ascontiguousarray(flips)
+        codes, weights = codes[kept], weights[kept]
+    return (codes >> np.arange(_CORE)[:, None] & 1).astype(float)
 
 
 class _Search:
@@ -106,10 +105,10 @@ class _Search:
         solution, regrets = relaxation.solution, relaxation.regrets
         rounded, order = solution > 0.5, np.argsort(regrets, kind="stable")
         core = order[:_CORE]
-        self._try(rounded, core, _likely_flips(len(core)))
+        self._try(rounded, core, _likely_flips()[: len(core)])
         if self._price == np.inf:
             self._repair(solution > ROUNDING)
-        for _ in range(_SEARCHES):
+        for search in range(_SEARCHES):
             room = self._price * (1 - 1e-9) - relaxation.lower_bound
             open_items = order[: np.count_nonzero(regrets < room)]
             if room <= 0:
@@ -117,11 +116,15 @@ class _Search:
             if len(open_items) <= ENUMERATED:
                 finished = self._try(rounded, open_items, subsets(len(open_items)))
                 return self._best, finished
-            price = self._price
-            self._try(self._best, core, _likely_flips(len(core)))
-            if self._price == price:
-                break
+            core = self._neighbours(open_items, search)
+            self._try(self._best, core, _likely_flips()[: len(core)])
         return self._best, False
+
+    def _neighbours(self, open_items: NDArray[np.intp], search: int) -> NDArray[np.intp]:
+        """Items to exchange: those held alternate with a different sample of the others in each search."""
+        held, others = open_items[self._best[open_items]], open_items[~self._best[open_items]]
+        ranks = np.concatenate([2.0 * np.arange(len(held)), np.arange(len(others[search :: search + 1]))])
+        return np.concatenate([held, others[search :: search + 1]])[ranks.argsort(kind="stable")[:_CORE]]
 
     def _relax(self) -> Relaxation:
         relaxation = Relaxation(self._costs)

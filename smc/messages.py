@@ -1,10 +1,11 @@
 """What vehicles, sensors and the center say to each other. Times are seconds on the lab's one timeline."""
 
+import math
 from typing import Literal
 
 from msgspec import Struct
 
-from smc.checks import check_covariance, check_vector
+from smc.checks import SmcError, check_covariance, check_vector
 from smc.levels import Level
 
 Verdict = Literal["met", "unmet", "infeasible"]
@@ -17,12 +18,14 @@ class Measurement(Struct, frozen=True):
     V: list[list[float]]
     y: list[float]
 
-    def check(self, size: int) -> None:
-        """Raise `SmcError` unless this can be fused into a state of `size` dimensions."""
+    def check(self, size: int, finest: float = 0.0) -> None:
+        """Raise `SmcError` unless this fits a state of `size` dimensions and claims no σ below `finest`."""
         check_vector(self.y, len(self.C), "y")
         for row in self.C:
             check_vector(row, size, "a row of C")
-        check_covariance(self.V, len(self.C), "V")
+        for row, variance in zip(self.C, check_covariance(self.V, len(self.C), "V"), strict=True):
+            if variance < (finest * math.hypot(*row)) ** 2:
+                raise SmcError(f"V claims an accuracy finer than {finest:g}")
 
 
 class ErrorSource(Struct, frozen=True, array_like=True):

@@ -1,12 +1,14 @@
 """One step's selection problem, as a selector sees it."""
 
+import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from smc.checks import Array, Mask
+from smc.checks import Array, Mask, SmcError
 
 
 class Pick(NamedTuple):
@@ -34,7 +36,7 @@ class Problem:
     alpha: float
     information: Array = field(init=False)
     """P⁻¹."""
-    _posteriors: dict[bytes, Array] = field(init=False, default_factory=dict, repr=False)
+    _outcomes: dict[bytes, tuple[Array, list[float]]] = field(init=False, default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         self.information = np.linalg.inv(self.covariance)
@@ -42,32 +44,35 @@ class Problem:
     def mask(self, indices: Sequence[int]) -> Mask:
         """One flag per sensor, set for those in `indices`."""
         chosen = np.zeros(len(self.costs), dtype=bool)
-        chosen.put(indices, True)
+        for index in indices:
+            chosen[index] = True
         return chosen
 
-    def information_with(self, chosen: Mask | Array) -> Array:
-        """P⁻¹ after buying the flagged sensors (6), for one set or a stack of them."""
-        added = chosen.dot(self.gains.reshape(-1, self.information.size))
-        total: Array = self.information + added.reshape(chosen.shape[:-1] + self.information.shape)
-        return total
-
     def posterior(self, chosen: Mask | Array) -> Array:
-        """P after buying the flagged sensors."""
-        key = chosen.tobytes()
-        if key not in self._posteriors:
-            bought = np.count_nonzero(chosen)
-            self._posteriors[key] = (
-                np.linalg.inv(self.information_with(chosen)) if bought else self.covariance
-            )
-        return self._posteriors[key]
+        """P after buying the flagged sensors (6)."""
+        return self._outcome(chosen)[0]
 
-    def bounds(self, chosen: Mask | Array) -> Array:
+    def bounds(self, chosen: Mask | Array) -> list[float]:
         """k* after buying the flagged sensors."""
-        return np.sqrt(self.alpha * self.posterior(chosen).diagonal()[: len(self.box)])
+        return self._outcome(chosen)[1]
 
     def meets(self, chosen: Mask | Array) -> bool:
         """Whether the flagged sensors satisfy (12)."""
-        return not np.count_nonzero(self.bounds(chosen) > self.box)
+        return all(map(operator.le, self._outcome(chosen)[1], self.box.tolist()))
+
+    def _outcome(self, chosen: Mask | Array) -> tuple[Array, list[float]]:
+        key = chosen.tobytes()
+        if key not in self._outcomes:
+            P = self.covariance
+            if any(key):
+                P = np.linalg.inv(
+                    self.information + chosen.dot(self.gains.reshape(-1, P.size)).reshape(P.shape)
+                )
+            variances = P.diagonal().tolist()[: len(self.box)]
+            if min(variances) <= 0:
+                raise SmcError("the covariance and the sensors' V are too far apart in scale to be combined")
+            self._outcomes[key] = P, [math.sqrt(self.alpha * variance) for variance in variances]
+        return self._outcomes[key]
 
     def knapsack(self) -> tuple[Array, Array]:
         """The values v (d × m) and the demand b (d) of (13)."""

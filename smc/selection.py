@@ -114,10 +114,10 @@ def choose(problem: Problem, selector: Selector, ceiling: float | None) -> tuple
     verdict: Verdict = "met"
     if not problem.meets(chosen):
         verdict = "unmet" if problem.meets(np.ones_like(chosen)) else "infeasible"
-    selected = [problem.names[index] for index in chosen.nonzero()[0].tolist()]
-    cost = math.fsum(problem.costs[chosen].tolist())
-    posterior = symmetric(problem.posterior(chosen))
-    return chosen, Choice(selected, cost, posterior, problem.bounds(chosen), verdict, optimal, capped)
+    bought, costs = chosen.nonzero()[0].tolist(), problem.costs.tolist()
+    selected, cost = [problem.names[index] for index in bought], math.fsum([costs[index] for index in bought])
+    posterior, bounds = symmetric(problem.posterior(chosen)), np.array(problem.bounds(chosen))
+    return chosen, Choice(selected, cost, posterior, bounds, verdict, optimal, capped)
 
 
 def _checked(answer: Pick | Iterable[int], count: int) -> Pick:

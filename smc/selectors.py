@@ -1,5 +1,6 @@
 """The built-in selectors. Each takes a `Problem` and picks sensors by index."""
 
+import operator
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -21,12 +22,13 @@ def paper(problem: Problem) -> Pick:
 
 def greedy(problem: Problem) -> Pick:
     """Algorithm 2 repaired."""
-    return _pick(knapsack.greedy(problem.costs, *_within_reach(problem, *problem.knapsack())))
+    values, demand = problem.knapsack()
+    return _pick(knapsack.greedy(problem.costs, values, _within_reach(problem, values, demand)))
 
 
 def exact(problem: Problem) -> Pick:
     """The optimum of (13)."""
-    return _pick(*knapsack.solve(problem.costs, *_within_reach(problem, *problem.knapsack())))
+    return _cheapest(problem, *problem.knapsack())
 
 
 def diagonal(problem: Problem) -> Pick:
@@ -38,7 +40,7 @@ def diagonal(problem: Problem) -> Pick:
     upper = np.abs(own.covariance).dot(1 / deviations) * deviations
     demand = own.alpha / own.box**2 - 1 / upper
     values = _diagonal_floor(_decoupled(own.gains, surplus=-demand)).T
-    return _pick(*knapsack.solve(own.costs, *_within_reach(own, values, demand)))
+    return _cheapest(own, values, demand)
 
 
 def certified(problem: Problem) -> Pick:
@@ -47,22 +49,23 @@ def certified(problem: Problem) -> Pick:
     With J = P⁻¹, axis i is met exactly when zᵀJz ≥ α/kᵢ² for every z with zᵢ = 1. Each z is one knapsack row,
     and the row that a given choice fails worst is z = P[:, i]/Pᵢᵢ, so rows are added as they are needed.
     """
-    everything = np.ones(len(problem.costs), dtype=bool)
-    best = problem.bounds(everything)
-    box = np.where(best > problem.box, best * NEAR_ENOUGH, problem.box)
-    required = problem.alpha * (1 - knapsack.ROUNDING) / box**2
-    gains = problem.gains.reshape(-1, problem.information.size).T
+    everything = np.array([True] * len(problem.costs), dtype=bool)
+    reachable = zip(problem.box.tolist(), problem.bounds(everything), strict=True)
+    box = [asked if best <= asked else best * NEAR_ENOUGH for asked, best in reachable]
+    required = np.array([problem.alpha * (1 - knapsack.ROUNDING) / (k * k) for k in box])
+    gains, held = problem.gains.reshape(-1, problem.information.size).T, problem.information.ravel()
 
     def rows(chosen: Mask | Array) -> tuple[Array, Array]:
-        P = problem.posterior(chosen)
-        z = P[: len(box)] / P.diagonal()[: len(box), None]
+        P = problem.posterior(chosen)[: len(box)]
+        z = P / P.diagonal()[:, None]
         forms = (z[:, :, None] * z[:, None, :]).reshape(len(box), -1)
-        return forms.dot(gains), required - forms.dot(problem.information.ravel())
+        return forms.dot(gains), required - forms.dot(held)
 
     def cuts(chosen: Mask | Array) -> tuple[Array, Array] | None:
-        return rows(chosen) if np.count_nonzero(problem.bounds(chosen) > box) else None
+        return None if all(map(operator.le, problem.bounds(chosen), box)) else rows(chosen)
 
-    return _pick(*knapsack.solve(problem.costs, *rows(everything), cuts))
+    chosen, proven = knapsack.solve(problem.costs, *rows(everything), cuts)
+    return _pick(chosen, proven and box == problem.box.tolist())
 
 
 def everything(problem: Problem) -> Pick:
@@ -88,12 +91,18 @@ def _pick(chosen: Mask, optimal: bool = False) -> Pick:
     return Pick(chosen.nonzero()[0].tolist(), optimal)
 
 
-def _within_reach(problem: Problem, values: Array, demand: Array) -> tuple[Array, Array]:
-    """The same knapsack, with each demand that all sensors together miss lowered to nearly what they give."""
+def _cheapest(problem: Problem, values: Array, demand: Array) -> Pick:
+    reachable = _within_reach(problem, values, demand)
+    chosen, proven = knapsack.solve(problem.costs, values, reachable)
+    return _pick(chosen, proven and np.array_equal(reachable, demand))
+
+
+def _within_reach(problem: Problem, values: Array, demand: Array) -> Array:
+    """The demand, lowered to nearly what all sensors together give on the axes where that is too little."""
     supply = values.sum(axis=1)
     held = problem.alpha / problem.box**2 - demand
     missed = supply < demand * (1 - knapsack.ROUNDING)
-    return values, np.where(missed, (held + supply) / NEAR_ENOUGH**2 - held, demand)
+    return np.where(missed, (held + supply) / NEAR_ENOUGH**2 - held, demand)
 
 
 def _decoupled(gains: Array, surplus: Array) -> Array:

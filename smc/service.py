@@ -18,6 +18,9 @@ from smc.problem import Problem
 from smc.robust.center import RobustFusion, check_request
 from smc.selection import Selector, choose, find_selector
 
+_FINEST = 1e-6
+"""The smallest σ that an offer may claim. Beside a finer one, all other information would be rounded away."""
+
 
 @dataclass
 class Session:
@@ -34,7 +37,9 @@ class _Account:
     """What outlives a session, so that an answer accepted just before an outage is still paid for."""
 
     served_at: float = -math.inf
-    unconfirmed: dict[int, list[MessageC]] = field(default_factory=dict)
+    step: int | None = None
+    unconfirmed: Sequence[MessageC] = ()
+    """What the answer to `step` bought."""
 
 
 class Service:
@@ -76,7 +81,7 @@ class Service:
         try:
             if not c.measurement.y:
                 raise SmcError("the measurement is empty")
-            c.measurement.check(self._size)
+            c.measurement.check(self._size, _FINEST)
             check_cost(c.cost, "the cost")
             if not -math.inf < c.captured <= now + self._max_age:
                 raise SmcError(f"captured at {c.captured}, which cannot be when the time is {now:.3f}")
@@ -102,7 +107,7 @@ class Service:
             b = session.fuse(a, offers, partial(self._buy, box, a.ceiling))
         except (SmcError, np.linalg.LinAlgError) as error:
             return Refusal(a.vehicle, f"no selection could be made: {error}")
-        account.unconfirmed[a.step] = [offer for offer in offers if offer.sensor in b.payments]
+        account.step, account.unconfirmed = a.step, [offer for offer in offers if offer.sensor in b.payments]
         return b
 
     def end(self, e: EndService) -> None:
@@ -157,9 +162,9 @@ class Service:
 
     def _settle(self, vehicle: str, accepted: int | None) -> None:
         """Charge for the answer that the vehicle used. Any other was lost, and its frames stay on sale."""
-        unconfirmed = self._accounts[vehicle].unconfirmed
-        bought = unconfirmed.get(accepted, []) if accepted is not None else []
-        unconfirmed.clear()
+        account = self._accounts[vehicle]
+        bought = account.unconfirmed if accepted == account.step else ()
+        account.unconfirmed = ()
         self._book(vehicle).mark_sold(bought)
         self.charged[vehicle] = self.charged.get(vehicle, 0.0) + sum(offer.cost for offer in bought)
         for offer in bought:

@@ -52,8 +52,9 @@ class RobustFusion:
         np.linalg.cholesky(belief.P)  # raises unless the error states fit the rest
         if a.onboard.y:
             belief = belief.corrected(*belief.onboard_rows(a.onboard, a.angles), a.ignored)
-        if any(any(row[:2]) for index, row in enumerate(a.onboard.C) if index not in a.ignored):
-            self._jury.note_onboard_fix(a.time)
+        fix = [i for i, row in enumerate(a.onboard.C) if any(row[:2]) and i not in a.ignored]
+        if fix:
+            self._jury.note_onboard_fix(a.time, max(a.onboard.V[i][i] for i in fix))
 
         admitted: list[MessageC] = []
         C, V, residuals = np.zeros((0, 1, len(belief.x))), np.ones((0, 1, 1)), np.zeros((0, 1))

@@ -64,7 +64,7 @@ class Jury:
     def __init__(self) -> None:
         self._records: dict[str, _Record] = {}
         self._confirmed = -math.inf
-        self._fixed = -math.inf
+        self._fixed, self._fix_variance = -math.inf, math.inf
 
     def hear(self, time: float, offers: Sequence[MessageC], sightings: Sightings, P: Array) -> list[bool]:
         """Judge each frame once, and say which offers may be bought."""
@@ -86,14 +86,15 @@ class Jury:
                     self._confirmed = time
         return self._admitted(records, scores)
 
-    def note_onboard_fix(self, time: float) -> None:
-        self._fixed = time
+    def note_onboard_fix(self, time: float, variance: float) -> None:
+        self._fixed, self._fix_variance = time, variance
 
     def overrule(self, time: float) -> float | None:
         """The squared distance by which the track should be doubted, if the providers have a case against it.
 
         They have one if most of them point the same way; if all that are in view have slid away gradually,
         which is how a drifting fix looks; or if nothing at all has supported the track for a while.
+        The onboard fix is no support when its σ is larger than the gap in dispute.
         """
         since = min(time - RECENT, self._confirmed)
         voters = [record for record in self._records.values() if record.heard >= since and any(record.gap)]
@@ -106,14 +107,16 @@ class Jury:
         ]
         majority = len(allies) >= 2 and len(allies) > len(voters) / 2
         slid = all(record.crept or record.aside for record in voters) and any(r.crept for r in allies)
-        alone_since = max(self._confirmed, self._fixed, min(record.dissenting_since for record in against))
+        doubt = max(math.hypot(*record.gap) for record in allies or against) ** 2
+        fixed = self._fixed if self._fix_variance < doubt else -math.inf
+        alone_since = max(self._confirmed, fixed, min(record.dissenting_since for record in against))
         if not (majority or slid or time - alone_since > PATIENCE):
             return None
         for record in allies or against:
             record.running, record.strikes, record.dissented = [0.0] * len(record.running), 0, 0
             record.aside, record.crept, record.dissenting_since = False, False, math.inf
         self._confirmed = time
-        return max(math.hypot(*record.gap) for record in allies or against) ** 2
+        return doubt
 
     def admit(self, offers: Sequence[MessageC], sightings: Sightings, P: Array) -> list[bool]:
         """Gate offers that were already heard against a track that has changed since."""

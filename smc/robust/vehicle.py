@@ -19,8 +19,8 @@ TRAIL = 0.3
 """Seconds of motion sent with each request, beyond the latency of the slowest calibrated camera."""
 OUTLIER = 4.0
 """An onboard reading this many σ from its prediction is ignored."""
-SMOOTHING, ALARM = 0.2, 1.5
-"""The weight of a new normalized innovation in their running mean, and the mean (4.5 of its σ) that is a fault."""
+SMOOTHING, ALARM = 0.2, 1.7
+"""The weight of a new normalized innovation in their running mean, and the mean (5 of its σ) that is a fault."""
 ANCHORED = 3.0
 """For this many seconds after an external sensor was bought, the track counts for more than the onboard fix."""
 FORGOTTEN = 3.0
