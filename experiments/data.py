@@ -14,7 +14,7 @@ from experiments.folder import KINDS, RECORDING
 from testbed.errors import InputError
 from testbed.messages import Truth
 from testbed.recording import read_recording
-from testbed.records import Ended, Manifest, Started
+from testbed.records import Ended, Estimate, Manifest, Started
 from testbed.snapshot import Snapshot
 
 MAX_GAP = 0.1  # ground truth is never interpolated across a longer loss of tracking
@@ -57,6 +57,14 @@ class Run:
     def messages(self, kind: type[M], agent: str | None = None) -> list[M]:
         """The same, without agents and times."""
         return [message for _, _, message in self.of(kind, agent)]
+
+    @cached_property
+    def elapsed(self) -> float:
+        """How much of the scenario took place: all of it, or up to the last step of an aborted run."""
+        if self.ended.status == "completed":
+            return self.plan.duration
+        ends = [estimate.time - self.start + self.plan.dt for estimate in self.messages(Estimate)]
+        return min(round(max(ends, default=0.0), 6), self.plan.duration)
 
     @cached_property
     def tracks(self) -> dict[str, Array]:

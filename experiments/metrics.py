@@ -1,33 +1,40 @@
 """`summary.json`: a run's figures, from its recording alone. A figure over no steps is null."""
 
+import math
 from collections import Counter
 from typing import Any
 
 import numpy as np
 
+from experiments.cameras import Offers, bump, offers_of, sighted
 from experiments.data import Array, Run
+from experiments.incidents import gaps, notices
 from experiments.steps import Steps, phases, steps_of
+from smc.messages import MessageC
+from testbed.messages import Truth
 from testbed.plan import AXES
 from testbed.records import Estimate, Lost, Notice, Served
 
 FORMAT = 1
+KINDS = (Truth, Estimate, MessageC, Served, Notice, Lost)
 TOLERANCE = 1e-9  # so that a box that meets its level exactly is not failed by rounding
 
 Summary = dict[str, Any]
 
 
 def summarize(run: Run) -> Summary:
-    """The whole summary."""
+    """The whole summary. `run` needs no more than the records in `KINDS`."""
     steps, plan, manifest = steps_of(run), run.plan, run.manifest
-    estimates = run.messages(Estimate)
-    ledger = dict.fromkeys(plan.ideal_sensors or [name for name, d in plan.devices.items() if d.camera], 0.0)
+    estimates, offers = run.messages(Estimate), offers_of(run)
+    sensors = plan.ideal_sensors or [name for name, device in plan.devices.items() if device.camera]
+    ledger = dict.fromkeys([*sensors, *sorted(offers)], 0.0)
     for estimate in estimates:
         for sensor, payment in estimate.payments.items():
             ledger[sensor] = ledger.get(sensor, 0.0) + payment
     lost: Counter[str] = Counter()
     for loss in run.messages(Lost):
         lost[loss.agent] += loss.count
-    notices = sorted(run.of(Notice), key=lambda record: record[1])
+    cameras = {name: _camera(run, steps, name, offers.get(name)) for name in ledger}
     return {
         "format": FORMAT,
         "experiment": manifest.experiment,
@@ -39,31 +46,25 @@ def summarize(run: Run) -> Summary:
         "p": plan.p,
         "status": run.ended.status,
         "reason": run.ended.reason,
+        "elapsed": run.elapsed,
+        "warnings": _warnings(cameras, lost),
         "phases": [
-            {
-                "name": name,
-                "start": start,
-                "end": end,
-                **block(steps[(steps.time >= start) & (steps.time < end)]),
-            }
+            {"name": name, "start": start, "end": end, **block(steps.between(start, end))}
             for name, start, end in phases(run)
         ],
-        **_service_blocks(steps),
-        "targets": {name: _service_blocks(steps[steps.target == name]) for name in plan.targets},
+        **_blocks(steps),
+        "targets": {name: _blocks(steps[steps.target == name]) for name in plan.targets},
         "timing": _timing(run, estimates),
         "ledger": ledger,
         "charged": {
             name: sum(sum(e.payments.values()) for e in run.messages(Estimate, name)) for name in plan.targets
         },
+        "cameras": cameras,
         "lost_records": dict(lost),
+        "gaps": [{"agent": gap.device, "start": gap.start, "end": gap.end} for gap in gaps(run)],
         "notices": [
-            {
-                "time": round(time - run.start, 3),
-                "kind": notice.kind,
-                "agent": notice.agent,
-                "text": notice.text,
-            }
-            for _, time, notice in notices
+            {"time": time, "kind": notice.kind, "agent": notice.agent, "text": notice.text}
+            for time, notice in notices(run)
         ],
     }
 
@@ -88,8 +89,53 @@ def block(steps: Steps) -> Summary:
     }
 
 
-def _service_blocks(steps: Steps) -> Summary:
-    return {"service": block(steps[steps.in_service]), "observed": block(steps[steps.offers > 0])}
+def _blocks(steps: Steps) -> Summary:
+    served = steps[steps.in_service]
+    return {"service": block(served), "observed": block(served[served.offers > 0]), "overall": block(steps)}
+
+
+def _camera(run: Run, steps: Steps, name: str, offers: Offers | None) -> Summary:
+    """A sensor's figures. It is available at a step if it saw that target since the step before."""
+    others = steps[steps.target != name]
+    available = np.array([name in estimate.offered for estimate in others.records], dtype=float)
+    residual, variance, latency, shift = np.empty(0, complex), np.empty(0), np.empty(0), None
+    if offers is not None:
+        residual, variance, latency = offers.residual, offers.variance, offers.latency
+        available, shift = sighted(others, offers, run.plan.dt).astype(float), bump(run, name, offers)
+    residual = residual[~np.isnan(residual)]
+    return {
+        "offers": len(latency),
+        "availability": _mean(available),
+        "bought": sum(name in estimate.payments for estimate in run.messages(Estimate)),
+        "rejected": sum(name in estimate.rejected for estimate in run.messages(Estimate)),
+        "bias": {"x": _mean(residual.real), "y": _mean(residual.imag)},
+        "rmse": _root(_mean(np.abs(residual) ** 2)),
+        "declared_rmse": _root(_mean(2 * variance)),
+        "latency_ms": _spread(latency[~np.isnan(latency)].tolist()),
+        "bumped": shift is not None,
+        "misplacement": shift,
+    }
+
+
+def _warnings(cameras: Summary, lost: Counter[str]) -> list[str]:
+    return [
+        *(
+            f"{name}'s camera seems to have been bumped: against ground truth it misplaces cars by "
+            f"{100 * camera['misplacement']:.1f} cm, which its noise does not explain. "
+            "Measure its pose again with `python -m calibration.extrinsics`."
+            for name, camera in cameras.items()
+            if camera["bumped"]
+        ),
+        *(
+            f"{count} of {agent}'s records never reached the recording, so the figures leave them out."
+            for agent, count in lost.items()
+            if count
+        ),
+    ]
+
+
+def _root(square: float | None) -> float | None:
+    return None if square is None else math.sqrt(square)
 
 
 def _mean(values: Array) -> float | None:
@@ -102,11 +148,9 @@ def _quantile(values: Array, percent: float) -> float | None:
 
 
 def _rmse(error: Array) -> dict[str, float | None]:
-    squares = dict(zip(AXES, error.T**2, strict=True))
-    means = {
-        key: _mean(values) for key, values in (squares | {"position": squares["x"] + squares["y"]}).items()
-    }
-    return {key: None if mean is None else mean**0.5 for key, mean in means.items()}
+    squares: dict[str, Array] = dict(zip(AXES, error.T**2, strict=True))
+    squares |= {"position": squares["x"] + squares["y"]}
+    return {key: _root(_mean(values)) for key, values in squares.items()}
 
 
 def _within(error: Array, box: Array) -> dict[str, float | None]:

@@ -62,14 +62,15 @@ def main(
     if ended.status == "aborted":
         say(f"The run was aborted: {ended.reason}")
 
-    from experiments.data import Run
-    from experiments.folder import SUMMARY, write_json
-    from experiments.metrics import summarize
+    from experiments.folder import REPORT
+    from experiments.report import write_report
     from experiments.terminal import print_phases
 
-    summary = summarize(Run(folder))
-    write_json(folder / SUMMARY, summary)
+    summary = write_report(folder)
     print_phases(summary)
+    for warning in summary["warnings"]:
+        say(f"warning: {warning}")
+    print(f"Report: {folder / REPORT}")
     if ended.status == "aborted":
         raise typer.Exit(LabError.exit_status)
 

@@ -35,6 +35,10 @@ class Steps:
     def __getitem__(self, rows: NDArray[np.bool_]) -> "Steps":
         return Steps(**{column.name: getattr(self, column.name)[rows] for column in fields(self)})
 
+    def between(self, start: float, end: float) -> "Steps":
+        """The steps from `start` up to, and not including, `end`."""
+        return self[(self.time >= start) & (self.time < end)]
+
     @property
     def in_service(self) -> NDArray[np.bool_]:
         """Whether the service was requested."""
