@@ -45,7 +45,7 @@ def parse_placement(text: str) -> Pose:
 def board_pose(frame: Frame, device: Device, placement: Pose, body: str | None) -> Pose:
     """The board in the camera's `camera_frame`, from its placement in the world or on a rigid body."""
     if body is not None:
-        placement = frame.body(int(body) if body.isdecimal() else body) @ placement
+        placement = frame.body(body) @ placement
     if device.role == "rsu":
         return placement
     return (frame.body(device.rigid_body) @ device.rear_axle.pose()).inverse() @ placement

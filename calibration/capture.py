@@ -14,6 +14,7 @@ from calibration.lens import same_place
 from calibration.patterns import Board, NotFound
 from calibration.tracks import track_of
 from calibration.views import board_in_camera
+from experiments.snapshots import camera_feed
 from experiments.trajectories import Trajectory
 from testbed.cli import say
 from testbed.errors import InputError, LabError
@@ -23,6 +24,7 @@ from testbed.lab import Lab
 from testbed.snapshot import Snapshot
 
 PATIENCE = 60.0  # seconds to wait for the next view
+POLL = 0.01
 NEW_VIEW = 0.04  # how far the board's outline must move, as a share of the image's width
 
 
@@ -31,7 +33,7 @@ class Frame:
     """A camera's image, and the rigid bodies that were tracked when it came."""
 
     snapshot: Snapshot
-    bodies: dict[str | int, Pose]
+    bodies: dict[str, Pose]  # by name, and by id
     received: float
 
     def grey(self) -> Image:
@@ -40,10 +42,10 @@ class Frame:
 
     def body(self, name: str | int | None) -> Pose:
         """A rigid body's pose in the world."""
-        if name not in self.bodies:
-            tracked = ", ".join(map(str, self.bodies)) or "none"
+        if str(name) not in self.bodies:
+            tracked = ", ".join(self.bodies) or "none"
             raise LabError(f"OptiTrack does not track the rigid body {name}; it tracks {tracked}.")
-        return self.bodies[name]
+        return self.bodies[str(name)]
 
 
 def camera_device(lab: Lab, name: str) -> Device:
@@ -57,9 +59,6 @@ def camera_device(lab: Lab, name: str) -> Device:
 @contextmanager
 def live_frames(lab: Lab, name: str) -> Iterator[Iterator[Frame]]:
     """Each new frame of a device's camera, without end."""
-    from experiments.snapshots import camera_feed
-
-    camera_device(lab, name)
 
     def frames() -> Iterator[Frame]:
         latest, since = None, time.monotonic()
@@ -68,6 +67,8 @@ def live_frames(lab: Lab, name: str) -> Iterator[Iterator[Frame]]:
             if snapshot.captured != latest:
                 latest, since = snapshot.captured, time.monotonic()
                 yield Frame(snapshot, bodies, since)
+            else:
+                time.sleep(POLL)
         raise LabError(f"{name}'s camera has stopped. See `fab logs --only {name}`.")
 
     with camera_feed(lab, name) as look:
@@ -122,8 +123,8 @@ def follow_board(
         end = end or frame.received + seconds
         if frame.received > end:
             break
-        if body in frame.bodies:
-            bodies.append((frame.received, frame.bodies[body]))
+        if str(body) in frame.bodies:
+            bodies.append((frame.received, frame.body(body)))
         with suppress(NotFound):
             seen = board_in_camera(board.find(frame.grey()), frame.snapshot.intrinsics)
             cameras.append((frame.snapshot.captured, seen.inverse()))

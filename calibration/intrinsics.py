@@ -73,11 +73,11 @@ def _calibrate(images: list[Path], board: "Board", name: str, out: Path) -> None
     from calibration.views import find_views, image_files
 
     fit = fit_lens(find_views(image_files(images), board))
+    picture = corner_residuals(f"Intrinsics: RMS {fit.rms:.2f} px", fit.views, fit.residuals)
+    save(camera_info(fit.camera, name, f"views of {board.flags}", fit), picture, out)
     print(_report(fit))
     for warning in fit.warnings():
         say(f"warning: {warning}")
-    picture = corner_residuals(f"Intrinsics: RMS {fit.rms:.2f} px", fit.views, fit.residuals)
-    save(camera_info(fit.camera, name, f"views of {board.flags}", fit), picture, out)
 
 
 def _report(fit: "LensFit") -> str:

@@ -43,11 +43,8 @@ def main(
     rows = {f"process.{axis}": pair for axis, *pair in zip(AXES, process.Q, process.deviations, strict=True)}
     rows |= {f"onboard.{sensor}": list(pair) for sensor, pair in onboard.items()}
     uncertainty = {name: float(sigma) for name, (_, sigma) in rows.items()}
-    for name, (value, sigma) in rows.items():
-        print(f"{name:17} {value:9.3g} ± {sigma:.1e}")
     for name, fit in cameras.items():
         uncertainty |= {f"cameras.{name}.{key}": sigma for key, sigma in fit.deviations.items()}
-        print(_describe(name, fit))
     figures = NoiseFigures(
         process.Q.tolist(),
         {sensor: variance for sensor, (variance, _) in onboard.items()},
@@ -63,6 +60,10 @@ def main(
     )
     out = out or results.FOLDER / "noise.yaml"
     results.save(document, noise_residuals(process, cameras), out)
+    for name, (value, sigma) in rows.items():
+        print(f"{name:17} {value:9.3g} ± {sigma:.1e}")
+    for name, fit in cameras.items():
+        print(_describe(name, fit))
     print(results.inventory_line("at the top level of the inventory", "noise", out, Path()))
 
 

@@ -91,7 +91,7 @@ def noise_residuals(process: ProcessFit, cameras: dict[str, CameraFit]) -> Figur
     """The Q that each horizon calls for, and each camera's errors and their persistence."""
     figure, ((growth, scatter, decay),) = new_figure("Noise, against ground truth", 1, 3)
     for index, axis in enumerate(AXES):
-        growth.loglog(HORIZONS, process.growth[..., index].T, ".-", color=f"C{index}", linewidth=0.8)
+        growth.semilogy(HORIZONS, process.growth[..., index].T, ".-", color=f"C{index}", linewidth=0.8)
         growth.axhline(process.Q[index], color=f"C{index}", linestyle="--", label=axis)
     growth.set(xlabel="horizon (s)", ylabel="Q", title="Q needed in each run, and Q fitted (dashed)")
     growth.legend(fontsize=8)

@@ -1,31 +1,32 @@
 version: 1
 method: errors against ground truth
-date: '2026-12-20T04:55:59Z'
-runs: ['degrade_gps at 0.5 m/s, virtual backend, seed 100', 'degrade_gps at 1.5 m/s, virtual backend, seed 100']
+date: '2026-12-20T04:57:37Z'
+runs: ['degrade_gps at 0.5 m/s, virtual backend, seed 100', 'degrade_gps at 1.5 m/s, virtual backend, seed 100', 'calibration_drive
+    at 0.4 m/s, virtual backend, seed 100']
 figures:
-  process: [0.00007015928, 0.00007015928, 0.00003360322, 0.00007178089]
+  process: [0.00007015928, 0.00007015928, 0.0004362056, 0.0005282943]
   onboard:
-    position: 0.00009956588
-    heading: 0.02012776
-    speed: 0.01013753
+    position: 0.00009956213
+    heading: 0.02002709
+    speed: 0.0101247
   cameras:
     rsu1:
-      bias: [-0.0004566226, 0.0006535373]
-      variance: 0.001215745
+      bias: [-0.0002204287, 0.001014922]
+      variance: 0.001221291
       latency: 0.070001
       latency_jitter: 0.005
       correlation_time: 0.0
       correlated_share: 0.0
     vehicle1:
-      bias: [-0.001537115, 0.001489518]
-      variance: 0.001550139
+      bias: [-0.001388226, 0.001028083]
+      variance: 0.001509675
       latency: 0.070001
       latency_jitter: 0.005
       correlation_time: 0.0
       correlated_share: 0.0
     vehicle2:
-      bias: [-0.002213006, -0.001537495]
-      variance: 0.001525224
+      bias: [-0.001976189, -0.001650638]
+      variance: 0.001532712
       latency: 0.070001
       latency_jitter: 0.005
       correlation_time: 0.0
@@ -33,17 +34,17 @@ figures:
 uncertainty:
   process.x: 0.000000798282
   process.y: 0.000000798282
-  process.heading: 0.00000227043
-  process.speed: 0.00001244664
-  onboard.position: 0.000001011595
-  onboard.heading: 0.0003861835
-  onboard.speed: 0.0001579236
-  cameras.rsu1.bias: 0.0005619376
-  cameras.rsu1.variance: 0.00001675061
-  cameras.rsu1.latency: 0.0000000002261712
-  cameras.vehicle1.bias: 0.001543921
-  cameras.vehicle1.variance: 0.00003508837
-  cameras.vehicle1.latency: 0.0000000005937235
-  cameras.vehicle2.bias: 0.00096293
-  cameras.vehicle2.variance: 0.0000115342
-  cameras.vehicle2.latency: 0.0000000003646263
+  process.heading: 0.00006357993
+  process.speed: 0.0001160101
+  onboard.position: 0.0000008483681
+  onboard.heading: 0.0003074213
+  onboard.speed: 0.0001591046
+  cameras.rsu1.bias: 0.0004580682
+  cameras.rsu1.variance: 0.00001423559
+  cameras.rsu1.latency: 0.000000000164915
+  cameras.vehicle1.bias: 0.0006995328
+  cameras.vehicle1.variance: 0.0000213741
+  cameras.vehicle1.latency: 0.00000000000000001123634
+  cameras.vehicle2.bias: 0.000593006
+  cameras.vehicle2.variance: 0.00001564721
+  cameras.vehicle2.latency: 0.0000000003337362

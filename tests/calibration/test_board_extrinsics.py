@@ -18,11 +18,11 @@ from testbed.calibrations import read_camera_pose
 from testbed.errors import InputError, LabError
 from testbed.geometry import Pose
 from testbed.inventory import Placement
-from testbed.lab import TEMPLATE, open_lab
+from testbed.lab import open_lab
 from testbed.snapshot import Snapshot
+from tests.calibration.labs import INVENTORY
 from tests.calibration.photos import LENS, photograph, save_photos
 
-INVENTORY = TEMPLATE / "inventory.yaml"
 CHESSBOARD, CHARUCO = Chessboard(10, 7, 0.06), Charuco(5, 7, 0.035, 0.025, "4X4_50")
 RSU = Placement(position=(0.0, 0.0, 1.0), pitch=0.7, roll=0.02).optical()
 PLACES = [(1.0, 0.3, 0.2), (1.3, -0.4, 3.0), (0.9, -0.1, -1.4), (1.4, 0.2, 1.7)]  # x, y, yaw

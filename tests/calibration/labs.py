@@ -1,0 +1,15 @@
+"""Runs of the virtual lab, in lockstep."""
+
+from experiments.planning import make_plan
+from experiments.runner import record_run
+from experiments.scenario import read_scenario
+from testbed.lab import TEMPLATE, open_lab
+
+INVENTORY = TEMPLATE / "inventory.yaml"
+
+
+def record(out, scenario, *settings, inventory=INVENTORY):
+    lab = open_lab(inventory)
+    folder, ended = record_run(lab, make_plan(lab, read_scenario(scenario, settings)), out, fast=True)
+    assert ended.status == "completed", ended.reason
+    return folder
