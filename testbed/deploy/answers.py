@@ -12,6 +12,8 @@ from testbed.processes import read_access
 from testbed.routes import BROKER
 
 SURVEY = 3.0  # for agents that are already running; each speaks five times a second
+STEADY = 0.5  # how long a new agent must have lived
+SETTLE = 2.0  # for its equipment to connect, before what it reports counts as a problem
 LOOK_PERIOD = 0.5
 SUSPECT_NETWORK_AFTER = 4.0
 LOG_LINES = 15
@@ -54,15 +56,17 @@ def await_answers(
     lab: Lab, expected: dict[Member, Setup], cursors: dict[str, list[int]], patience: float
 ) -> Answers:
     """Wait until each answers as its setup, or raise. `cursors` has those just started, with their logs'."""
-    began = looked = time.monotonic()
+    began = looked = last_silence = time.monotonic()
     started = [member for member in expected if member.name in cursors]
     silent, answers, network_checked = list(expected), Answers(), False
     for answers in _listen(lab, patience):
         silent = [member for member, setup in expected.items() if not answers_as(answers, member.name, setup)]
-        if not silent or time.monotonic() - looked > LOOK_PERIOD:
+        last_silence = time.monotonic() if silent else last_silence
+        done = not silent and (_well(answers, started) or time.monotonic() - last_silence > SETTLE)
+        if done or time.monotonic() - looked > LOOK_PERIOD:
             _raise_any(started, each(started, _check_alive)[1], cursors)
             looked = time.monotonic()
-        if not silent:
+        if done:
             return answers
         if not network_checked and BROKER in answers and looked - began > SUSPECT_NETWORK_AFTER:
             _raise_any(silent, each(silent, _check_network)[1], cursors)
@@ -72,6 +76,11 @@ def await_answers(
     errors = {member.name: _silence(answers.get(member.name), patience) for member in silent}
     _raise_any(silent, errors, cursors)
     return answers
+
+
+def _well(answers: Answers, members: list[Member]) -> bool:
+    statuses = filter(None, (answers[member.name] for member in members))
+    return all(status.uptime >= STEADY and status.problem is None for status in statuses)
 
 
 def _check_alive(member: Member) -> None:

@@ -167,9 +167,12 @@ class Service:
                 if cursor and inode == cursor[0]:
                     text = b""
                     file.seek(cursor[1])
-                start, whole = file.tell(), b"".join(file.read().rpartition(b"\n")[:2])
-                text, end = text + whole, [inode, start + len(whole)]
-        return {"lines": text.decode(errors="replace").splitlines()[-lines:] if lines else [], "cursor": end}
+                start, news = file.tell(), file.read()
+                text += news
+                if b"\n" in news or (cursor and inode == cursor[0]) or not end[0]:
+                    end = [inode, start + news.rfind(b"\n") + 1]
+        whole = text.rpartition(b"\n")[0].decode(errors="replace").splitlines()
+        return {"lines": whole[-lines:] if lines else [], "cursor": end}
 
     def start_at_boot(self, wanted: bool) -> None:
         """Add or remove this process's line in the user's crontab, which needs no root."""
