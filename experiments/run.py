@@ -1,5 +1,6 @@
 """`python -m experiments.run`: run a scenario and report on it."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -54,11 +55,12 @@ def main(
     if live and (fast or plan.ideal_sensors is not None):
         raise InputError("--live shows a run in real time, so it cannot go with --fast or a simulation.")
 
+    from experiments.live.view import LiveView
     from experiments.runner import record_run
     from experiments.terminal import Display
 
-    with Display(plan) as display:
-        folder, ended = record_run(lab, plan, out, fast=fast, scenario=source.scenario, watcher=display)
+    with Display(plan) as display, LiveView(lab, display) if live else nullcontext(display) as watcher:
+        folder, ended = record_run(lab, plan, out, fast=fast, scenario=source.scenario, watcher=watcher)
     if ended.status == "aborted":
         say(f"The run was aborted: {ended.reason}")
 

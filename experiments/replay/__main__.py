@@ -1,0 +1,67 @@
+"""`python -m experiments.replay`: what a recorded run would have estimated and paid under other settings."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from testbed.cli import InventoryOption, run_command, say
+
+
+def main(
+    recording: Annotated[Path, typer.Argument(metavar="RUN", show_default=False)],
+    selector: Annotated[str | None, typer.Option(metavar="S", help="certified, paper, exact, …")] = None,
+    estimator: Annotated[str | None, typer.Option(metavar="E", help="paper or robust.")] = None,
+    level: Annotated[
+        str | None, typer.Option(metavar="N", help="For every request: a level, or a box [x,y,ψ,v].")
+    ] = None,
+    prices: Annotated[
+        list[str] | None,
+        typer.Option("--price", metavar="NAME=COST", help="A sensor's price throughout; may be repeated."),
+    ] = None,
+    noise: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Figures for robust, from calibration.noise.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Default: runs/<time>-<name>-replay.")
+    ] = None,
+    inventory: InventoryOption = None,
+) -> None:
+    """Feed a run's readings and offers through the estimator and the service again, and report on that.
+
+    The cars keep their recorded paths, and an answer that missed its deadline misses it again.
+
+    Example: python -m experiments.replay runs/monday --selector all --price rsu1=0.5
+    """
+    from experiments.data import Run
+    from experiments.replay.changes import read_changes
+    from experiments.replay.host import record_replay
+
+    run = Run(recording)
+    changes = read_changes(
+        run.manifest,
+        selector=selector,
+        estimator=estimator,
+        level=level,
+        prices=prices or (),
+        noise=noise,
+        inventory=inventory,
+    )
+    folder = record_replay(run, changes, out)
+
+    from experiments.folder import REPORT
+    from experiments.report import write_report
+    from experiments.terminal import print_phases
+
+    summary = write_report(folder)
+    print_phases(summary)
+    if run.ended.status == "aborted":
+        say(f"warning: the replay ends early, as the run did: {run.ended.reason}")
+    for notice in summary["notices"]:
+        if notice["kind"] in ("warning", "refused"):
+            say(f"warning: {notice['text']}")
+    print(f"Report: {folder / REPORT}")
+
+
+if __name__ == "__main__":
+    run_command(main)

@@ -1,0 +1,138 @@
+"""What a replay does differently from its recording."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from dataclasses import replace as copy_with
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+from msgspec import Struct
+from msgspec.structs import replace
+
+from experiments.planning import noise_figures
+from experiments.scenario import Scenario, ScenarioFile
+from smc.checks import SmcError
+from smc.estimator import check_estimator
+from smc.messages import MessageC
+from smc.noise import NoiseFigures
+from smc.selection import find_selector
+from testbed.calibrations import read_noise
+from testbed.errors import InputError
+from testbed.files import parse_document
+from testbed.lab import open_lab
+from testbed.plan import Plan
+from testbed.records import Applied, Manifest, StepInput
+from testbed.timeline import Event, Level, Request
+
+M = TypeVar("M", bound=Struct)
+
+
+@dataclass(frozen=True)
+class Changes:
+    """The replay's settings. A level holds for every request, and a price for the whole run."""
+
+    selector: str
+    estimator: str
+    figures: NoiseFigures | None
+    level: Level | None = None
+    prices: dict[str, float] = field(default_factory=dict)
+
+    def plan(self, plan: Plan) -> Plan:
+        """The plan as it would have been."""
+        return replace(
+            plan,
+            selector=self.selector,
+            estimator=self.estimator,
+            figures=self.figures,
+            level=plan.level if self.level is None else self.level,
+            devices=self._priced(plan.devices),
+            ideal_sensors=plan.ideal_sensors and self._priced(plan.ideal_sensors),
+            events=[self._event(event) for event in plan.events],
+        )
+
+    def record(self, message: M) -> M:
+        """A recorded input as it would have been."""
+        if isinstance(message, StepInput) and self.level is not None and message.level is not None:
+            return replace(message, level=self.level)
+        if isinstance(message, MessageC) and message.sensor in self.prices:
+            return replace(message, cost=self.prices[message.sensor])
+        if isinstance(message, Applied):
+            return replace(message, event=self._event(message.event))
+        return message
+
+    def _priced(self, sellers: dict[str, Any]) -> dict[str, Any]:
+        return {name: replace(one, cost=self.prices.get(name, one.cost)) for name, one in sellers.items()}
+
+    def _event(self, event: Event) -> Event:
+        if self.level is not None and isinstance(event.service, Request):
+            return replace(event, service=replace(event.service, level=self.level))
+        if event.price is not None and event.device in self.prices:
+            return replace(event, price=self.prices[event.device])
+        return event
+
+
+def read_changes(
+    manifest: Manifest,
+    *,
+    selector: str | None = None,
+    estimator: str | None = None,
+    level: str | None = None,
+    prices: Sequence[str] = (),
+    noise: Path | None = None,
+    inventory: Path | None = None,
+) -> Changes:
+    """Check the command line's values against the recording. What is left out stays as it was."""
+    plan = manifest.plan
+    selector, estimator = selector or plan.selector, estimator or plan.estimator
+    try:
+        find_selector(selector)
+        check_estimator(estimator)
+    except SmcError as error:
+        raise InputError(f"{error}.") from None
+    figures = None
+    if estimator == "robust":
+        figures = read_noise(noise) if noise else plan.figures or _usual_figures(manifest, inventory)
+    elif noise is not None:
+        raise InputError("only the robust estimator reads --noise. Add --estimator robust.")
+    box = None if level is None else _level(level, plan)
+    return Changes(selector, estimator, figures, box, dict(_price(text, plan) for text in prices))
+
+
+def _level(text: str, plan: Plan) -> Level:
+    try:
+        level: Level = msgspec.convert(parse_document(text, "--level").data, Level)
+        if len(plan.box(level)) == 4 and math.isfinite(sum(plan.box(level))):
+            return level
+    except (msgspec.ValidationError, KeyError):
+        pass
+    raise InputError(
+        f"--level {text}: choose from this run's levels, {', '.join(map(str, plan.levels))}, "
+        "or give four bounds above 0, as [x,y,heading,speed]."
+    )
+
+
+def _price(text: str, plan: Plan) -> tuple[str, float]:
+    name, _, typed = text.rpartition("=")
+    sensors = plan.ideal_sensors or [name for name, device in plan.devices.items() if device.camera]
+    if name not in sensors:
+        raise InputError(f"--price {text}: write NAME=COST, where NAME is one of {', '.join(sensors)}.")
+    try:
+        if 0 <= (cost := float(typed)) < math.inf:
+            return name, cost
+    except ValueError:
+        pass
+    raise InputError(f"--price {text}: the cost must be a number, 0 or more.")
+
+
+def _usual_figures(manifest: Manifest, inventory: Path | None) -> NoiseFigures:
+    """Those that a new run of the recorded scenario would get here, on the recording's backend."""
+    lab = open_lab(inventory, packaged=True)
+    lab = copy_with(lab, inventory=replace(lab.inventory, backend=manifest.backend))
+    document = parse_document(msgspec.json.encode(manifest.scenario or {}).decode(), "the recorded scenario")
+    source = ScenarioFile(manifest.experiment, document.convert(Scenario), document, Path(), ())
+    try:
+        return noise_figures(lab, source)
+    except InputError as error:
+        raise InputError(f"{error}\nOr name the figures with --noise FILE.") from None

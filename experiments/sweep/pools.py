@@ -1,0 +1,119 @@
+"""Getting a sweep's runs done on this machine: on its cores, or one by one in its lab."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections import Counter, deque
+from collections.abc import Generator, Sequence
+from contextlib import suppress
+from multiprocessing import Pipe
+from multiprocessing.connection import wait
+from pathlib import Path
+
+from experiments.data import Run
+from experiments.folder import RECORDING, SUMMARY, write_json
+from experiments.metrics import summarize
+from experiments.runner import record_run
+from experiments.sweep.worker import Outcome, Task
+from experiments.terminal import Display
+from testbed import estop
+from testbed.cli import say
+from testbed.errors import LabError
+from testbed.lab import Lab
+from testbed.lock import hold
+
+ATTEMPTS = 3  # after which it is the run that kills its workers
+
+Outcomes = Generator[Outcome, None, None]
+
+
+def usable_cores() -> int:
+    """How many cores this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _Worker:
+    """A process with one task at a time. In the standard library's pool, one death fails every task."""
+
+    def __init__(self, scratch: str) -> None:
+        self.pipe, theirs = Pipe()
+        with theirs:
+            self._process = subprocess.Popen(
+                [
+                    sys.executable,
+                    "-c",
+                    "from experiments.sweep.worker import serve; serve()",
+                    str(theirs.fileno()),
+                ],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                pass_fds=[theirs.fileno()],
+                env={"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", **os.environ, "TMPDIR": scratch},
+                start_new_session=True,  # Ctrl-C is the sweep's to deal with
+            )
+
+    def end(self) -> int:
+        self._process.kill()
+        self.pipe.close()
+        return self._process.wait()
+
+
+def on_cores(tasks: Sequence[Task], count: int) -> Outcomes:
+    """Each task's outcome as it comes. A worker that dies is replaced, and its task is run again."""
+    waiting, deaths = deque(tasks), Counter[str]()
+    workers: dict[_Worker, Task | None] = {}
+    with tempfile.TemporaryDirectory(prefix="sweep.") as scratch:
+        try:
+            while waiting or any(workers.values()):
+                while len(workers) < min(count, len(tasks)):
+                    workers[_Worker(scratch)] = None
+                for worker in workers:
+                    if waiting and workers[worker] is None:
+                        workers[worker] = waiting.popleft()
+                        with suppress(ConnectionError):  # its death is seen below
+                            worker.pipe.send(workers[worker])
+                ready = wait([worker.pipe for worker, task in workers.items() if task])
+                for worker, task in [(w, t) for w, t in workers.items() if t and w.pipe in ready]:
+                    try:
+                        outcome: Outcome = worker.pipe.recv()
+                    except (EOFError, OSError):
+                        del workers[worker]
+                        deaths[task.name] += 1
+                        death = f"its worker ended with status {worker.end()}"
+                        if deaths[task.name] < ATTEMPTS:
+                            say(f"warning: {task.name} is run again, because {death}.")
+                            waiting.appendleft(task)
+                        else:
+                            yield Outcome(task.name, {}, f"{death}, {ATTEMPTS} times")
+                    else:
+                        workers[worker] = None
+                        yield outcome
+        finally:
+            for worker in workers:
+                worker.end()
+
+
+def in_lab(tasks: Sequence[Task], lab: Lab, runs: Path) -> Outcomes:
+    """Real-time runs, straight into their folders, with the lab held from the first to the last."""
+    with hold(lab, f"a sweep into {runs.parent}"):
+        for task in tasks:
+            folder = runs / task.name
+            _set_aside(folder)
+            with Display(task.plan) as display:
+                _, ended = record_run(lab, task.plan, folder, scenario=task.scenario, watcher=display)
+            reason = ended.reason or ""
+            if reason.startswith(("interrupted", "cannot write", "the lab was not ready")) or (
+                reason and estop.engaged(lab.folder)
+            ):  # none of these is a result of the run's values, so it is made again on resuming
+                raise LabError(f"{task.name} was aborted: {reason.rstrip('.')}.")
+            write_json(folder / SUMMARY, summarize(Run(folder)))
+            yield Outcome(task.name, {})
+            if reason and lab.backend == "hardware":
+                raise LabError("no real car drives again by itself after an abort. Check the cars first.")
+
+
+def _set_aside(folder: Path) -> None:
+    """Keep the recording of an attempt that was interrupted."""
+    if (folder / RECORDING).exists():
+        folder.rename(tempfile.mkdtemp(prefix=f"{folder.name}.interrupted.", dir=folder.parent))

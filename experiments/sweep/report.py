@@ -1,0 +1,163 @@
+"""A sweep's page: cost against accuracy, and each combination's figures with their intervals."""
+
+import math
+import shlex
+from collections.abc import Sequence
+from itertools import cycle
+from pathlib import Path
+
+from matplotlib.artist import Artist
+from matplotlib.figure import Figure
+
+from experiments.folder import REPORT, write_whole
+from experiments.report.escape import one_line
+from experiments.report.page import NOTHING, Flagged, Page, Plot, Section, Table, number
+from experiments.report.style import MARKERS, PALETTE, legend, new_figure, styled
+from experiments.sweep.results import MEANS_CSV, RUNS_CSV, Combination, Mean
+from experiments.sweep.store import RUNS, Definition, versions_in
+
+ERROR, COST = "rmse.position", "cost_per_step"
+COLUMNS = {  # a title, and its figure, scale and decimals
+    "RMSE, mm": (ERROR, 1000, 1),
+    "Onboard, mm": ("onboard_rmse.position", 1000, 1),
+    "Within k, %": ("within_requested.position", 100, 1),
+    "Within k*, %": ("within_certified.position", 100, 1),
+    "Level met, %": ("level_met", 100, 1),
+    "Cost a step": (COST, 1, 2),
+}
+MOST_LABELS = 30  # beside the plot's points, beyond which they only hide each other
+LEGEND_COLUMNS = 4
+METHOD = (
+    "Each figure is the mean over a combination's completed runs, ± half the width of its 95 % confidence "
+    "interval (Student's t over the seeds). Errors are of the position."
+)
+
+
+def scopes(combinations: Sequence[Combination]) -> dict[str, str]:
+    """The title and the figures' prefix of each stretch of a run, the one that the sweep is about first."""
+    runs = [run for combination in combinations for run in combination.completed]
+    phases = {f"Phase {name}": f"phases.{name}." for run in runs for name in run.phases}
+    if phases and not any(run.figures["service.steps"] for run in runs):
+        return dict(reversed(phases.items()))
+    return {"While the service was requested": "service."} | phases
+
+
+def table(combinations: Sequence[Combination], prefix: str, caption: str = "") -> Table:
+    """A row for each combination."""
+    keys, rows = list(combinations[0].values), []
+    for combination in combinations:
+        done, planned = len(combination.completed), len(combination.results)
+        runs = str(done) if done == planned else Flagged(f"{done} of {planned}")
+        cells = (_cell(combination.mean(prefix + name), *style) for name, *style in COLUMNS.values())
+        rows.append([*combination.values.values(), runs, *cells])
+    return Table([*keys, "Runs", *COLUMNS], rows, caption, len(keys))
+
+
+def _cell(mean: Mean | None, scale: int, decimals: int) -> str:
+    if mean is None:
+        return NOTHING
+    figures = (number(scale * figure, decimals) for figure in (mean.value, mean.margin) if figure is not None)
+    return "\u00a0±\u00a0".join(figures)
+
+
+def write_page(folder: Path, definition: Definition, combinations: Sequence[Combination]) -> None:
+    """Write `report.html`, and the plot as a PDF and the first table as LaTeX beside it."""
+    (title, prefix), *others = scopes(combinations).items()
+    results = [run for combination in combinations for run in combination.results]
+    bad = [run for run in results if run.status != "completed"]
+    drawn = [c for c in combinations if c.mean(prefix + ERROR) and c.mean(prefix + COST)]
+    caption = f"{title}. Lower left is better; bars are 95 % confidence intervals."
+    plots = [Plot("cost_accuracy", _cost_against_accuracy(drawn, prefix), caption)] if drawn else []
+    mishaps = [[run.name, _named(run.values), run.status, run.reason or ""] for run in bad]
+    lockstep = definition.backend == "virtual"
+    versions = versions_in(folder)
+    warnings = [
+        f"The runs were made with different versions of {package}: {', '.join(found)}."
+        for package, found in versions.items()
+        if len(found) > 1
+    ]
+    if definition.seeds == 1:
+        warnings.append("One seed gives no confidence interval; add --seeds.")
+    page = Page(
+        title=f"Sweep of {definition.experiment}",
+        verdict=f"{len(results) - len(bad)} of {len(results)} runs completed.{_extremes(drawn, prefix)}",
+        tone="bad" if bad else "neutral",
+        tags=[definition.backend, "lockstep" if lockstep else "real time", f"seeds: {definition.seeds}"],
+        warnings=warnings,
+        sections=[
+            Section("Cost against accuracy", plots),
+            Section(title, [METHOD, table(combinations, prefix)]),
+            Section("By phase", [table(combinations, start, name) for name, start in others]),
+            Section(
+                "Runs that are left out",
+                [Table(["Run", "Values", "Status", "Reason"], mishaps, labels=4)] if bad else [],
+            ),
+            Section("What produced this", [_origin(folder, definition, versions, results[0].name)]),
+        ],
+    )
+    page.write(folder / REPORT)
+    page.write_figures(folder)
+    write_whole(folder / "means.tex", table(combinations, prefix).latex().encode())
+
+
+def _named(values: dict[str, str]) -> str:
+    return ", ".join(f"{key}={value}" for key, value in values.items())
+
+
+def _extremes(combinations: Sequence[Combination], prefix: str) -> str:
+    text = ""
+    for words, figure in (("error", ERROR), ("cost", COST)):
+        means = [(mean.value, _named(c.values)) for c in combinations if (mean := c.mean(prefix + figure))]
+        lowest = [name for value, name in means if value == min(means)[0]]
+        if len(lowest) < len(means):
+            tied = f" and {len(lowest) - 1} more" if len(lowest) > 1 else ""
+            text += f" Lowest mean {words}: {lowest[0]}{tied}."
+    return text
+
+
+def _origin(folder: Path, definition: Definition, versions: dict[str, list[str]], example: str) -> dict[str, str]:
+    return {
+        "Sweep": str(definition),
+        "Versions": ", ".join(f"{package} {' and '.join(found)}" for package, found in versions.items()),
+        "Every figure": f"{RUNS_CSV} has a row for each run, and {MEANS_CSV} one for each combination",
+        "One run's full report": f"python -m experiments.report {shlex.quote(str(folder / RUNS / example))}",
+    }
+
+
+@styled
+def _cost_against_accuracy(combinations: Sequence[Combination], prefix: str) -> Figure:
+    """The first key gives the colour, and the others are written beside the points."""
+    series: dict[str, list[tuple[Mean, Mean, str]]] = {}
+    for combination in combinations:
+        cost, error = combination.mean(prefix + COST), combination.mean(prefix + ERROR)
+        assert cost is not None and error is not None
+        first, *rest = [f"{key}={value}" for key, value in combination.values.items()] or [""]
+        series.setdefault(first, []).append((cost, error, ", ".join(rest)))
+    heading = 0.15 + 0.16 * math.ceil(len(series) / LEGEND_COLUMNS)
+    figure, (axes,) = new_figure(3.5 + heading, top=heading)
+    entries: dict[str, Artist] = {}
+    for (name, points), colour, marker in zip(
+        series.items(), cycle(PALETTE), cycle(MARKERS[1:]), strict=False
+    ):
+        costs, errors, labels = zip(*points, strict=True)
+        x, y = [cost.value for cost in costs], [1000 * error.value for error in errors]
+        bars = [1000 * (error.margin or 0) for error in errors], [cost.margin or 0 for cost in costs]
+        entries[name] = axes.errorbar(x, y, *bars, fmt=marker, color=colour, capsize=2, elinewidth=0.7).lines[
+            0
+        ]
+        for label, place in _labels(labels, x, y).items() if len(combinations) <= MOST_LABELS else ():
+            axes.annotate(label, place, (5, 4), textcoords="offset points", fontsize=7, color=colour)
+    axes.set(xlabel="cost a step", ylabel="position RMSE, mm")
+    axes.margins(0.12)
+    axes.grid()
+    if combinations[0].values:
+        legend(figure, entries, LEGEND_COLUMNS)
+    return figure
+
+
+def _labels(labels: Sequence[str], x: list[float], y: list[float]) -> dict[str, tuple[float, float]]:
+    """Points that coincide share one label."""
+    at: dict[tuple[float, float], list[str]] = {}
+    for label, place in zip(labels, zip(x, y, strict=True), strict=True):
+        at.setdefault(place, []).append(label)
+    return {one_line("; ".join(names), 40): place for place, names in at.items()}

@@ -1,0 +1,138 @@
+"""A sweep's figures: each run's, and each combination's mean with its confidence interval."""
+
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from scipy.special import stdtrit
+
+from experiments.folder import write_whole
+from experiments.metrics import Summary
+from experiments.report.escape import csv_text
+from experiments.sweep.store import RUNS, summary_of
+from experiments.sweep.worker import Task
+
+RUNS_CSV, MEANS_CSV = "results.csv", "means.csv"
+CONFIDENCE = 0.95
+
+
+@dataclass(frozen=True)
+class Result:
+    """One run. `figures` holds its summary's numbers by dotted name, such as `service.rmse.position`."""
+
+    name: str
+    values: dict[str, str]
+    seed: int
+    status: str  # completed, aborted or failed
+    reason: str | None
+    figures: dict[str, float | None]
+    phases: list[str]
+
+
+@dataclass(frozen=True)
+class Mean:
+    """A mean over seeds, and half the width of Student's interval for it, which takes two seeds."""
+
+    value: float
+    margin: float | None
+
+
+@dataclass(frozen=True)
+class Combination:
+    """The runs that differ only in their seed. An aborted one covers less time, so it is in no mean."""
+
+    values: dict[str, str]
+    results: list[Result]
+
+    @property
+    def completed(self) -> list[Result]:
+        """The runs that the means are taken over."""
+        return [result for result in self.results if result.status == "completed"]
+
+    def mean(self, figure: str) -> Mean | None:
+        """None if no run has this figure."""
+        return mean_of([value for run in self.completed if (value := run.figures.get(figure)) is not None])
+
+
+def mean_of(samples: Sequence[float]) -> Mean | None:
+    """The mean of independent samples; None if there are none."""
+    if (count := len(samples)) < 2:
+        return Mean(samples[0], None) if samples else None
+    mean = statistics.fmean(samples)
+    standard_error = math.sqrt(math.fsum((x - mean) ** 2 for x in samples) / (count - 1) / count)
+    return Mean(mean, float(stdtrit(count - 1, (1 + CONFIDENCE) / 2)) * standard_error)
+
+
+def gather(folder: Path, tasks: Iterable[Task], failures: Mapping[str, str]) -> list[Combination]:
+    """The results in the folder, in the grid's order whichever order they came in."""
+    groups = defaultdict(list)
+    for task in tasks:
+        missing = {"status": "failed", "reason": failures.get(task.name, "its summary.json is gone")}
+        summary = summary_of(folder, task.name) or missing
+        phases = _phases(summary)
+        sections = {key: summary.get(key) or {} for key in ("service", "observed", "timing", "ledger")}
+        figures = dict(_flattened(sections | {"phases": phases}))
+        groups[tuple(task.values.values())].append(
+            Result(
+                task.name,
+                task.values,
+                task.plan.seed,
+                summary["status"],
+                summary["reason"],
+                figures,
+                [*phases],
+            )
+        )
+    return [Combination(results[0].values, results) for results in groups.values()]
+
+
+def _phases(summary: Summary) -> dict[str, Any]:
+    """The phases by name; one that comes again is numbered."""
+    phases: dict[str, Any] = {}
+    for number, phase in enumerate(summary.get("phases", ()), 1):
+        name = f"{phase['name']} ({number})" if phase["name"] in phases else phase["name"]
+        phases[name] = {key: value for key, value in phase.items() if key not in ("name", "start", "end")}
+    return phases
+
+
+def _flattened(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, float | None]]:
+    for key, value in tree.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key}.")
+        elif value is None or isinstance(value, (int, float)):
+            yield f"{prefix}{key}", value
+
+
+def write_tables(folder: Path, combinations: Sequence[Combination]) -> None:
+    """Write a CSV file with a row for each run, and one with a row for each combination."""
+    keys = list(combinations[0].values)
+    results = [result for combination in combinations for result in combination.results]
+    names = list(dict.fromkeys(name for result in results for name in result.figures))
+    runs: list[list[object]] = [[*keys, "seed", "status", "reason", "folder", *names]]
+    for run in results:
+        place = None if run.status == "failed" else f"{RUNS}/{run.name}"
+        runs.append(
+            [*_cells(run.values), run.seed, run.status, run.reason, place, *map(run.figures.get, names)]
+        )
+    means: list[list[object]] = [
+        [*keys, "runs", "completed", *(n + end for n in names for end in ("", ".ci95"))]
+    ]
+    for combination in combinations:
+        means.append([*_cells(combination.values), len(combination.results), len(combination.completed)])
+        for mean in map(combination.mean, names):
+            means[-1] += [mean.value, mean.margin] if mean else [None, None]
+    write_whole(folder / RUNS_CSV, csv_text(runs).encode())
+    write_whole(folder / MEANS_CSV, csv_text(means).encode())
+
+
+def _cells(values: Mapping[str, str]) -> Iterator[object]:
+    """A negative number is no formula, so it must reach the file as a number."""
+    for text in values.values():
+        try:
+            yield float(text) if text.startswith(("-", "+")) else text
+        except ValueError:
+            yield text

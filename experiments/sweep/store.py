@@ -1,0 +1,109 @@
+"""A sweep's folder: what it was made by, and a run's folder for each run that is done."""
+
+import fcntl
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Literal
+
+import msgspec
+from msgspec import Struct
+
+from experiments.folder import MANIFEST, SUMMARY, write_json, write_whole
+from experiments.metrics import Summary
+from experiments.sweep.grid import Grid
+from experiments.sweep.worker import Outcome
+from testbed.errors import InputError, LabError
+
+DEFINITION, RUNS, LOCK = "sweep.json", "runs", ".lock"
+
+
+class Definition(Struct, frozen=True, kw_only=True):
+    """`sweep.json`, by which a sweep knows its own folder again."""
+
+    format: Literal[1] = 1
+    experiment: str
+    backend: str
+    varied: dict[str, list[str]]
+    settings: list[str]
+    seeds: int
+    digest: str  # of each combination's plan and files
+
+    def __str__(self) -> str:
+        flags = [f"--vary {key}={','.join(values)}" for key, values in self.varied.items()]
+        flags += [f"--set {setting}" for setting in self.settings]
+        return " ".join([self.experiment, *flags, f"--seeds {self.seeds} --backend {self.backend}"])
+
+
+def read_definition(path: Path) -> Definition:
+    """Read a `sweep.json`."""
+    try:
+        return msgspec.json.decode(path.read_bytes(), type=Definition)
+    except msgspec.DecodeError as error:
+        raise InputError(
+            f"{path} is damaged, or from a newer release: {error}. Give another --out."
+        ) from None
+
+
+@contextmanager
+def claim(folder: Path, grid: Grid, backend: str) -> Iterator[Definition]:
+    """Have the folder to ourselves. It must be empty, or this same sweep's with no more seeds than now."""
+    ours = Definition(
+        experiment=grid.name,
+        backend=backend,
+        varied=grid.varied,
+        settings=grid.settings,
+        seeds=grid.seeds,
+        digest=grid.digest,
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+    if (folder / DEFINITION).exists():
+        _check_same(folder, read_definition(folder / DEFINITION), ours)
+    elif any(not entry.name.startswith(".") for entry in folder.iterdir()):
+        raise InputError(f"{folder} holds files, and no sweep to resume. Give another --out.")
+    with (folder / LOCK).open("w") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise LabError(
+                f"a sweep is running in {folder} now. Wait for it, or give another --out."
+            ) from None
+        write_json(folder / DEFINITION, ours)
+        yield ours
+
+
+def _check_same(folder: Path, theirs: Definition, ours: Definition) -> None:
+    if (theirs.digest, theirs.backend) != (ours.digest, ours.backend):
+        same_words = str(msgspec.structs.replace(theirs, seeds=ours.seeds)) == str(ours)
+        why = "its scenario, inventory or files have changed since" if same_words else str(theirs)
+        raise InputError(f"{folder} holds a different sweep: {why}. Give another --out.")
+    if theirs.seeds > ours.seeds:
+        raise InputError(f"{folder} holds this sweep with --seeds {theirs.seeds}. Give at least as many.")
+
+
+def keep(folder: Path, outcome: Outcome) -> None:
+    """Write the files that a worker sent back."""
+    for name, content in outcome.files.items():
+        (folder / RUNS / outcome.name).mkdir(parents=True, exist_ok=True)
+        write_whole(folder / RUNS / outcome.name / name, content)
+
+
+class _Origin(Struct):
+    versions: dict[str, str]
+
+
+def versions_in(folder: Path) -> dict[str, list[str]]:
+    """Every version of each package that made a run here. Workers may differ, and so may a resumed sweep."""
+    found: dict[str, set[str]] = {}
+    for manifest in (folder / RUNS).glob(f"*/{MANIFEST}"):
+        for package, version in msgspec.json.decode(manifest.read_bytes(), type=_Origin).versions.items():
+            found.setdefault(package, set()).add(version)
+    return {package: sorted(versions) for package, versions in found.items()}
+
+
+def summary_of(folder: Path, name: str) -> Summary | None:
+    """A run's summary, if the run is done."""
+    try:
+        return msgspec.json.decode((folder / RUNS / name / SUMMARY).read_bytes(), type=Summary)
+    except (FileNotFoundError, msgspec.DecodeError):
+        return None
