@@ -68,7 +68,7 @@ class Run:
 
     @cached_property
     def tracks(self) -> dict[str, Array]:
-        """Each car's tracked frames, as rows of time, x, y, unwrapped heading and speed (NaN if not given)."""
+        """Each car's tracked frames: rows of time, x, y, unwrapped heading and speed (NaN if not given)."""
         rows = defaultdict(list)
         for truth in self.messages(Truth):
             for name, pose in truth.cars.items():

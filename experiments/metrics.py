@@ -97,7 +97,7 @@ def _blocks(steps: Steps) -> Summary:
 def _camera(run: Run, steps: Steps, name: str, offers: Offers | None) -> Summary:
     """A sensor's figures. It is available at a step if it saw that target since the step before."""
     others = steps[steps.target != name]
-    available = np.array([name in estimate.offered for estimate in others.records], dtype=float)
+    available = others.naming(name, "offered").astype(float)
     residual, variance, latency, shift = np.empty(0, complex), np.empty(0), np.empty(0), None
     if offers is not None:
         residual, variance, latency = offers.residual, offers.variance, offers.latency

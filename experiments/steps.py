@@ -1,6 +1,7 @@
 """A run's estimates beside the truth, one row a step."""
 
 from dataclasses import dataclass, fields
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,6 +39,10 @@ class Steps:
     def between(self, start: float, end: float) -> "Steps":
         """The steps from `start` up to, and not including, `end`."""
         return self[(self.time >= start) & (self.time < end)]
+
+    def naming(self, sensor: str, among: Literal["offered", "payments", "rejected"]) -> NDArray[np.bool_]:
+        """Whether a sensor made an offer, was paid, or was rejected."""
+        return np.array([sensor in getattr(estimate, among) for estimate in self.records], dtype=bool)
 
     @property
     def in_service(self) -> NDArray[np.bool_]:

@@ -10,7 +10,7 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from experiments.folder import write_whole
-from experiments.report.escape import latex
+from experiments.report.escape import latex, one_line
 from experiments.report.style import to_pdf, to_svg
 
 Tone = Literal["good", "bad", "neutral"]
@@ -19,7 +19,7 @@ NOTHING = "–"
 
 def number(value: float | None, decimals: int = 3) -> str:
     """A figure for a table, or a dash where there is none."""
-    return NOTHING if value is None else f"{value:,.{decimals}f}"
+    return NOTHING if value is None else f"{round(value, decimals) + 0.0:,.{decimals}f}"
 
 
 def percent(share: float | None) -> str:
@@ -39,6 +39,16 @@ class Table:
     rows: Sequence[Sequence[str]]
     caption: str = ""
     labels: int = 1
+
+    def text(self) -> str:
+        """Aligned columns for a terminal."""
+        rows = [[one_line(cell).replace("\u00a0", " ") for cell in row] for row in (self.header, *self.rows)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        pads = [str.ljust if index < self.labels else str.rjust for index in range(len(widths))]
+        return "\n".join(
+            "  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)).rstrip()
+            for row in rows
+        )
 
     def latex(self) -> str:
         """A `tabular` for the booktabs package."""
@@ -64,12 +74,15 @@ class Plot:
         return Markup(to_svg(self.figure))
 
 
+Block = str | Table | Plot | dict[str, str]
+
+
 @dataclass(frozen=True)
 class Section:
     """A heading over paragraphs, tables, plots, and dictionaries shown as lists of facts."""
 
     title: str
-    blocks: Sequence[str | Table | Plot | dict[str, str]]
+    blocks: Sequence[Block]
 
 
 @dataclass(frozen=True)

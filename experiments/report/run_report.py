@@ -1,19 +1,158 @@
-"""One run's report."""
+"""One run's report: which plots and tables it holds, and in what order."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
-from experiments.data import Run
 from experiments.folder import REPORT, SUMMARY, write_json
-from experiments.metrics import Summary, summarize
-from experiments.report.page import Page
-from experiments.report.verdict import verdict
+from experiments.metrics import Summary
+from experiments.report import error_plots, health_plots, sensor_plots, tables
+from experiments.report.exports import EXPORTS, export_run
+from experiments.report.map_plot import lab_map
+from experiments.report.page import Block, Page, Plot, Section, number, percent
+from experiments.report.subject import Subject
+from experiments.report.verdict import promise, shortfall, verdict
 
 
 def write_run_report(folder: Path, out: Path | None, export: bool) -> Summary:
     """See `experiments.report.write_report`."""
-    run = Run(folder)
-    summary, out = summarize(run), out or run.folder
+    subject = Subject(folder)
+    out = out or subject.run.folder
+    out.mkdir(parents=True, exist_ok=True)
+    write_json(out / SUMMARY, subject.summary)
+    page = _page(subject)
+    page.write(out / REPORT)
+    if export:
+        page.write_figures(out / EXPORTS)
+        export_run(subject, out / EXPORTS)
+    return subject.summary
+
+
+def _page(subject: Subject) -> Page:
+    summary = subject.summary
     sentence, tone = verdict(summary)
-    Page(summary["experiment"], sentence, [], tone, warnings=summary["warnings"]).write(out / REPORT)
-    write_json(out / SUMMARY, summary)
-    return summary
+    stepped = {"Errors": _errors, "Map": _maps, "Purchases": _purchases, "Coverage": _coverage}
+    stepped |= {"Phases": _phases, "Sensors": _sensors, "Timing": _timing}
+    parts = {**(stepped if subject.targets else {}), "Faults and safety": _incidents}
+    sections = [Section(title, list(blocks(subject))) for title, blocks in parts.items()]
+    sections.append(Section("Provenance", [tables.provenance(subject)]))
+    tags = [f"{key} {summary[key]}" for key in ("backend", "host", "selector", "estimator", "seed")]
+    alarms = {f"Alarm: {notice.text}.": None for _, notice in subject.notices if notice.kind == "alarm"}
+    warnings = [*alarms, *summary["warnings"]]
+    return Page(
+        summary["experiment"], sentence, sections, tone, [summary["status"], *tags], warnings, _tiles(summary)
+    )
+
+
+def _tiles(summary: Summary) -> list[tuple[str, str, str]]:
+    service = summary["service"]
+    if (rmse := service["rmse"]["position"]) is None:
+        return []
+    onboard, owed = service["onboard_rmse"]["position"], sum(summary["ledger"].values())
+    return [
+        ("Position RMSE", f"{number(rmse)} m", f"onboard only: {number(onboard)} m"),
+        (
+            "Position within k*",
+            tables.coverage_cell(service, "position", summary["p"]),
+            promise(summary["p"]),
+        ),
+        ("Level met", percent(service["level_met"]), f"of {number(service['steps'], 0)} served steps"),
+        ("Cost per step", number(service["cost_per_step"], 2), f"{number(owed, 2)} in all"),
+    ]
+
+
+def _errors(subject: Subject) -> Iterator[Block]:
+    for target, steps in subject.targets.items():
+        name, caption = subject.named(
+            "errors",
+            target,
+            "The estimate's error beside that of a second filter fed the onboard readings alone, with the "
+            "requested and certified bounds. The last panel is the cost of the sensors bought.",
+        )
+        yield Plot(name, error_plots.errors(subject, steps), caption)
+
+
+def _maps(subject: Subject) -> Iterator[Block]:
+    text = "The tracks from above."
+    if subject.run.manifest.host == "replay":
+        text += " The car's path is the recorded one: the replayed estimate did not steer it."
+    if any(device.camera for device in subject.plan.devices.values()):
+        text += (
+            " Cones are a D435's field of view from the inventory's poses. A camera on a car is drawn where "
+            "the car ended, with its track dotted."
+        )
+    for target in subject.targets:
+        name, caption = subject.named("map", target, text)
+        yield Plot(name, lab_map(subject, target), caption)
+
+
+def _purchases(subject: Subject) -> Iterator[Block]:
+    if not subject.summary["service"]["steps"] or not subject.colours:
+        return
+    for target, steps in subject.targets.items():
+        if steps.in_service.any():
+            name, caption = subject.named("purchases", target, "Which sensor was bought when.")
+            yield Plot(name, sensor_plots.purchases(subject, target), caption)
+    yield tables.ledger_table(subject.summary)
+
+
+def _coverage(subject: Subject) -> Iterator[Block]:
+    summary = subject.summary
+    if summary["overall"]["nees"] is None:
+        return
+    if failure := shortfall(summary):
+        yield f"The certified bound did not hold: {failure}."
+    steps = "served steps" if summary["service"]["steps"] else "steps"
+    yield Plot(
+        "coverage",
+        error_plots.coverage(subject),
+        f"Left: the share of {steps} whose true error lay in the certified box, against p. Right: the share "
+        "inside the covariance's ellipsoid at every probability; an honest filter lies on or above the diagonal.",
+    )
+    yield tables.coverage_table(summary)
+    yield Plot(
+        "nees",
+        error_plots.nees(subject),
+        "Normalized estimation error squared, eᵀP⁻¹e. It averages 4 when the covariance is right, and more "
+        "when the filter is overconfident.",
+    )
+
+
+def _phases(subject: Subject) -> Iterator[Block]:
+    yield tables.phase_table(subject.summary)
+    yield Plot(
+        "distributions",
+        error_plots.distributions(subject),
+        "Errors by phase. A box spans the quartiles, with the median in white; whiskers run from 5 to 95 %.",
+    )
+
+
+def _sensors(subject: Subject) -> Iterator[Block]:
+    if subject.summary["cameras"]:
+        yield tables.camera_table(subject.summary["cameras"])
+    if subject.residuals:
+        caption = "Each offered position less the true one at its capture time, whether it was bought or not."
+        yield Plot("residuals", sensor_plots.residuals(subject), caption)
+
+
+def _timing(subject: Subject) -> Iterator[Block]:
+    if (timing := subject.summary["timing"]) is not None:
+        caption = "From sending Message A to receiving Message B, and the SMC's own part of that."
+        yield Plot("timing", health_plots.budget(subject), caption)
+        yield tables.timing_table(timing, subject.plan.dt)
+    elif (host := subject.run.manifest.host) != "real time":
+        missed = subject.summary["overall"]["deadline_misses"]
+        yield f"A {host} run times nothing and has one clock. Steps that got no Message B in time: {missed}."
+    if figure := health_plots.clocks(subject):
+        yield Plot("clocks", figure, "How far each agent's clock may have been from the hub's.")
+
+
+def _incidents(subject: Subject) -> Iterator[Block]:
+    if subject.targets and (figure := health_plots.timeline(subject)):
+        yield Plot("timeline", figure, "Service sessions, scripted faults, gaps and stops.")
+    yield (
+        tables.event_table(subject) or "No fault was scripted, and no gap, alarm or safety stop was recorded."
+    )
+    if untracked := subject.summary["overall"]["steps_without_truth"]:
+        yield f"Steps without ground truth, which count in no error figure: {untracked}."
+    lost = ", ".join(f"{count} from {agent}" for agent, count in subject.summary["lost_records"].items())
+    yield f"Records counted as lost: {lost or 'none'}."

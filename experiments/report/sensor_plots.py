@@ -1,0 +1,53 @@
+"""Which sensor was bought when, and how good its measurements were."""
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.figure import Figure
+
+from experiments.report.escape import one_line
+from experiments.report.style import BLUE, GREY, INK, ORANGE, PALE, legend, new_figure, styled
+from experiments.report.subject import Subject
+from experiments.report.time_axis import LEFT, bars, label_rows, line, mark_time, scale, stretches, swatch
+
+
+@styled
+def purchases(subject: Subject, target: str) -> Figure:
+    """A row for each sensor: when it offered, was bought and was rejected."""
+    steps, dt = subject.targets[target], subject.plan.dt
+    sensors = [name for name in subject.colours if name != target]
+    figure, (axes,) = new_figure(1.0 + 0.21 * len(sensors), left=LEFT, top=0.5)
+    entries: dict[str, Artist] = {"on offer": swatch(PALE), "bought (in its own colour)": swatch(GREY)}
+    for row, name in enumerate(sensors):
+        bars(axes, row, stretches(steps.time, steps.naming(name, "offered"), dt), PALE)
+        bars(axes, row, stretches(steps.time, steps.naming(name, "payments"), dt), subject.colours[name])
+        if rejected := stretches(steps.time, steps.naming(name, "rejected"), dt):
+            bars(axes, row, rejected, INK, width=2.5)
+            entries["rejected"] = swatch(INK)
+    label_rows(axes, sensors)
+    legend(figure, entries | mark_time(subject, [axes]))
+    return figure
+
+
+@styled
+def residuals(subject: Subject) -> Figure:
+    """Each camera's offered position less the true one, within the spread that it declared."""
+    count = len(subject.residuals)
+    figure, stack = new_figure(0.95 + 0.8 * count, count, left=LEFT, top=0.5, hspace=0.18)
+    entries: dict[str, Artist] = {}
+    for axes, (name, (times, residual, variance)) in zip(stack, subject.residuals.items(), strict=True):
+        pauses = np.flatnonzero(np.diff(times) > max(0.5, subject.end / 100)) + 1
+        times = np.insert(times, pauses, times[pauses])
+        x, y, spread = (
+            np.insert(v, pauses, np.nan) for v in (residual.real, residual.imag, 2 * variance**0.5)
+        )
+        entries = {
+            "x residual (m)": line(axes, times, x, color=BLUE, linewidth=0.5),
+            "y residual (m)": line(axes, times, y, color=ORANGE, linewidth=0.5, alpha=0.85),
+            "declared ±2σ": line(axes, times, spread, color=INK, linewidth=0.5),
+        }
+        line(axes, times, -spread, color=INK, linewidth=0.5)
+        reach = 1.05 * np.nanmax(np.abs([x, y, spread]))
+        axes.set_ylim(top=reach)
+        scale(axes, one_line(name, 13), bottom=-reach)
+    legend(figure, entries | mark_time(subject, stack))
+    return figure

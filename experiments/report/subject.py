@@ -1,0 +1,60 @@
+"""A run, with all that its plots and tables are made from."""
+
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from experiments import metrics
+from experiments.cameras import offers_of
+from experiments.data import Array, Run
+from experiments.incidents import gaps, notices
+from experiments.report import style
+from experiments.report.escape import file_stems
+from experiments.steps import Steps, phases, steps_of
+from testbed.records import Health
+
+_SENSOR_COLOURS = (style.ORANGE, style.GREEN, style.PURPLE, style.SKY, style.BLUE, style.RED, style.GREY)
+
+
+class Subject:
+    """What a report is about."""
+
+    def __init__(self, folder: Path) -> None:
+        self.run = Run(folder, [*metrics.KINDS, Health])
+        self.plan = self.run.plan
+        self.summary = metrics.summarize(self.run)
+        self.gaps, self.notices = gaps(self.run), notices(self.run)
+        self.stops = [time for time, notice in self.notices if notice.kind in ("safety", "alarm")]
+        self.end = max(self.run.elapsed, self.plan.dt, *(1.01 * time for time in self.stops))
+        self.phases = [(name, a, min(b, self.end)) for name, a, b in phases(self.run) if a < self.end]
+        self.colours = style.colours(self.summary["ledger"], _SENSOR_COLOURS)
+        self.stems = file_stems(self.plan.targets)
+
+    @cached_property
+    def steps(self) -> Steps:
+        """Every target's steps."""
+        return steps_of(self.run)
+
+    @cached_property
+    def targets(self) -> dict[str, Steps]:
+        """The steps of each target that took any."""
+        own = {name: self.steps[self.steps.target == name] for name in self.plan.targets}
+        return {name: steps for name, steps in own.items() if len(steps)}
+
+    @cached_property
+    def residuals(self) -> dict[str, tuple[Array, NDArray[np.complex128], Array]]:
+        """Times, position residuals and declared variances, for each real sensor that has any."""
+        found = {} if self.plan.ideal_sensors else offers_of(self.run)
+        return {
+            name: (offers.time, offers.residual, offers.variance)
+            for name in self.colours
+            if (offers := found.get(name)) and not np.isnan(offers.residual).all()
+        }
+
+    def named(self, plot: str, target: str, caption: str) -> tuple[str, str]:
+        """A plot's name and caption, which say whose it is when there are several targets."""
+        if len(self.plan.targets) == 1:
+            return plot, caption
+        return f"{plot}-{self.stems[target]}", f"{target}. {caption}"
