@@ -22,6 +22,8 @@ from testbed.plan import Plan
 from testbed.records import DriveCommand
 from testbed.routes import MOCAP
 
+POLL_PERIOD = 0.02  # of the serial drivers: the rate at which a drive board is asked for its speed
+
 Readings = Iterator[tuple[str, Struct]]  # each with the agent that gets it
 
 
@@ -30,7 +32,7 @@ class VirtualLab:
 
     def __init__(self, plan: Plan, folder: Path) -> None:
         self.world = World(plan.devices, plan, 0.0)
-        self.wake = 0.0
+        self.wake = self._next_poll = 0.0
         self.peripherals: dict[str, Peripherals] = {}
         self._plan = plan
         self._imu_wires: dict[str, MemoryLink] = {}
@@ -59,14 +61,17 @@ class VirtualLab:
                 self._cameras[name].expose(scene)
                 latency = self._plan.devices[name].virtual.camera.latency
                 heapq.heappush(self._arrivals, (scene.captured + latency + 1e-6, name))
-            if self.world.frame % 2:  # 60 Hz, about as often as a real-time host polls
-                due += self._plan.cars
+        if is_due(self._next_poll, now):
+            self._next_poll += POLL_PERIOD
+            due += self._plan.cars
         while self._arrivals and is_due(self._arrivals[0][0], now):
             due.append(heapq.heappop(self._arrivals)[1])
         for name in due:
             for reading in self.peripherals[name].poll(now + 2e-6):
                 yield name, reading
-        self.wake = min(self.world.wake, self._arrivals[0][0] if self._arrivals else math.inf)
+        self.wake = min(
+            self.world.wake, self._next_poll, self._arrivals[0][0] if self._arrivals else math.inf
+        )
 
     def drive(self, name: str, command: DriveCommand) -> None:
         """Command a car."""

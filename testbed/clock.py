@@ -1,38 +1,29 @@
 """Map one monotonic clock to another from echo round trips.
 
-A reply was stamped somewhere inside its round trip, so the fastest trips pin the offset best. We keep the
-fastest of each second and fit a line through them; its slope is the drift between the two crystals.
+A reply was stamped somewhere inside its round trip, so each echo confines the offset to an interval. We keep
+the intersection of those intervals, widened as they age: the fastest way out sets one end and the fastest way
+back the other. A line through the last half minute of offsets gives the drift between the two crystals.
 """
 
 import math
 from collections import deque
 from statistics import linear_regression
-from typing import NamedTuple
 
-WINDOW = 30  # seconds of history
+WINDOW = 30  # seconds of history for the drift
+SPAN_FOR_DRIFT = 5  # over fewer seconds than this, a slope would be noise
 MAX_DRIFT = 500e-6  # the most that NTP may slew a clock by, and far more than crystals differ
-JUMP = 0.05  # a sample this far outside its own error bars means that the other clock restarted
+JUMP = 0.05  # an echo this far outside the interval means that the other clock restarted
 ECHOES_NEEDED = 5
-SPAN_FOR_DRIFT = 5.0  # over less time than this, a slope would be noise
-
-
-class _Sample(NamedTuple):
-    time: float
-    offset: float
-    error: float  # half the round trip
-
-    def error_at(self, now: float) -> float:
-        return self.error + MAX_DRIFT * abs(now - self.time)
 
 
 class ClockMap:
     """The relation between the local clock and a remote one."""
 
     def __init__(self) -> None:
-        self._fastest: deque[_Sample] = deque(maxlen=WINDOW)
-        self._echoes = 0
-        self._anchor = _Sample(0.0, 0.0, math.inf)
         self.drift = 0.0
+        self._time, self._offset, self._error = 0.0, 0.0, math.inf
+        self._history: deque[tuple[float, float]] = deque(maxlen=WINDOW)
+        self._echoes = 0
 
     @property
     def ready(self) -> bool:
@@ -43,34 +34,29 @@ class ClockMap:
         """Count an echo that left at `sent`, was stamped `remote` there, and came back at `received`."""
         if not (math.isfinite(remote) and sent <= received):
             return
-        middle = (sent + received) / 2
-        sample = _Sample(middle, remote - middle, (received - sent) / 2)
-        if abs(self.to_remote(middle) - remote) > sample.error + self.uncertainty(middle) + JUMP:
-            self._fastest.clear()
+        offset, error = self.to_remote(received) - received, self.uncertainty(received)
+        low, high = max(offset - error, remote - received), min(offset + error, remote - sent)
+        if low > high + JUMP:
+            self._history.clear()
             self._echoes, self.drift = 0, 0.0
+        if low > high:
+            low, high = remote - received, remote - sent
+        self._time, self._offset, self._error = received, (low + high) / 2, (high - low) / 2
         self._echoes += 1
-        if not self._fastest or int(middle) != int(self._fastest[-1].time):
-            self._fastest.append(sample)
-            self._fit_drift()
-        elif sample.error < self._fastest[-1].error:
-            self._fastest[-1] = sample
-        self._anchor = min(self._fastest, key=lambda kept: kept.error_at(middle))
-
-    def _fit_drift(self) -> None:
-        best = sorted(self._fastest, key=lambda kept: kept.error)[: max(2, len(self._fastest) // 2)]
-        times = [kept.time for kept in best]
-        if max(times) - min(times) >= SPAN_FOR_DRIFT:
-            slope = linear_regression(times, [kept.offset for kept in best]).slope
-            self.drift = max(-MAX_DRIFT, min(MAX_DRIFT, slope))
+        if self.ready and (not self._history or received - self._history[-1][0] >= 1):
+            self._history.append((received, self._offset))
+            if len(self._history) > SPAN_FOR_DRIFT:
+                slope = linear_regression(*zip(*self._history, strict=True)).slope
+                self.drift = max(-MAX_DRIFT, min(MAX_DRIFT, slope))
 
     def to_remote(self, local: float) -> float:
         """What the remote clock showed at this local time."""
-        return local + self._anchor.offset + self.drift * (local - self._anchor.time)
+        return local + self._offset + self.drift * (local - self._time)
 
     def to_local(self, remote: float) -> float:
         """The inverse of `to_remote`."""
-        return self._anchor.time + (remote - self._anchor.offset - self._anchor.time) / (1 + self.drift)
+        return self._time + (remote - self._offset - self._time) / (1 + self.drift)
 
     def uncertainty(self, now: float) -> float:
         """A bound on the map's error at this local time, however lopsided the two directions are."""
-        return self._anchor.error_at(now)
+        return self._error + MAX_DRIFT * abs(now - self._time)

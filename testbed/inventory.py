@@ -13,6 +13,9 @@ Share = Annotated[float, Meta(ge=0, le=1)]
 Count = Annotated[int, Meta(gt=0)]
 Port = Annotated[int, Meta(ge=1, le=65535)]
 
+# Packages add more under the entry point groups smc_testbed.drives and smc_testbed.imus.
+BUILT_IN_DRIVERS = {"drive": ("kmc", "vesc"), "imu": ("bno08x-rvc", "witmotion")}
+
 
 class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A block of a file that people write, where an unknown key is a mistake."""

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from importlib.metadata import entry_points
 from pathlib import Path
 from typing import get_args
 
@@ -13,7 +14,7 @@ from testbed.calibrations import camera_pose, read_intrinsics, read_noise
 from testbed.cli import say
 from testbed.errors import InputError
 from testbed.files import read_document
-from testbed.inventory import Backend, Camera, Inventory, Ssh
+from testbed.inventory import BUILT_IN_DRIVERS, Backend, Camera, Inventory, Ssh
 from testbed.routes import HUB_NAMES
 
 TEMPLATE = Path(__file__).parent / "template"
@@ -110,5 +111,11 @@ def _problems(inventory: Inventory) -> Iterator[Problem]:
             yield here, f"the {inventory.backend} backend needs `host`, the device's name or address"
         if device.rigid_body is not None and bodies.setdefault(device.rigid_body, name) != name:
             yield (*here, "rigid_body"), f"{bodies[device.rigid_body]} has this body too; give each its own"
+        for key, board in (("drive", device.drive), ("imu", device.imu)):
+            if board and board.driver not in BUILT_IN_DRIVERS[key] and not device.packages:
+                known = [*BUILT_IN_DRIVERS[key], *entry_points(group=f"smc_testbed.{key}s").names]
+                if board.driver not in known:
+                    fix = f"choose from {', '.join(known)}, or list the package that adds it under `packages`"
+                    yield (*here, key, "driver"), f"there is no driver {board.driver!r}; {fix}"
         if device.drive and device.imu and device.drive.port == device.imu.port:
             yield (*here, "imu", "port"), "this is the drive board's port; give the IMU its own"
