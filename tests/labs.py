@@ -1,0 +1,77 @@
+"""Labs and lockstep runs for tests."""
+
+import math
+
+from msgspec.structs import replace
+
+from experiments.data import Run
+from experiments.lockstep import Lockstep
+from experiments.metrics import summarize
+from experiments.planning import make_plan
+from experiments.runner import record_run
+from experiments.scenario import read_scenario
+from testbed.lab import TEMPLATE, open_lab
+
+
+def shipped_lab(**devices):
+    """The packaged lab, with some fields of some devices changed."""
+    lab = open_lab(TEMPLATE / "inventory.yaml")
+    changed = {name: replace(entry, **devices.get(name, {})) for name, entry in lab.inventory.devices.items()}
+    return replace_inventory(lab, devices=changed)
+
+
+def replace_inventory(lab, **changes):
+    return type(lab)(replace(lab.inventory, **changes), lab.file, lab.folder)
+
+
+def plan_of(scenario, *settings, lab=None):
+    return make_plan(lab or shipped_lab(), read_scenario(scenario, settings))
+
+
+def fast_run(folder, scenario, *settings, lab=None):
+    """A lockstep run, opened from its recording."""
+    lab = lab or shipped_lab()
+    record_run(lab, plan_of(scenario, *settings, lab=lab), folder, fast=True)
+    return Run(folder)
+
+
+def fast_summary(folder, scenario, *settings, lab=None):
+    return summarize(fast_run(folder, scenario, *settings, lab=lab))
+
+
+def assert_main_job(summary):
+    service = summary["service"]
+    assert (summary["status"], summary["reason"]) == ("completed", None)
+    assert service["rmse"]["position"] <= 0.75 * service["onboard_rmse"]["position"]
+    assert service["within_requested"]["position"] >= 0.95
+    assert service["level_met"] >= 0.95
+
+
+class Rig(Lockstep):
+    """A lockstep lab in which a test can lose messages, and watch the boards' wires."""
+
+    def __init__(self, plan):
+        self.records = []
+        self.lose = lambda sender, name, message: False
+        self.stops = {}  # when each car's board last went from driving to a standing command
+        super().__init__(plan, TEMPLATE, lambda *record: self.records.append(record))
+
+    def deliver(self, sender, name, message):
+        if not self.lose(sender, name, message):
+            super().deliver(sender, name, message)
+
+    def car(self, name="target"):
+        return self.surroundings.world.cars[name]
+
+    def of(self, kind, agent=None):
+        return [record for name, _, record in self.records if type(record) is kind and agent in (None, name)]
+
+    def run(self, until=math.inf):
+        """Step to a time of the scenario, or to the end of the run."""
+        cars = self.surroundings.world.cars if hasattr(self.surroundings, "world") else {}
+        boards = {name: car.board for name, car in cars.items() if car.board}
+        while self.director.stage != "done" and self.now < (self.director.start or math.inf) + until:
+            driving = [name for name, board in boards.items() if board.speed_command]
+            self.step()
+            self.stops |= {name: self.now for name in driving if not boards[name].speed_command}
+        return self
