@@ -12,12 +12,12 @@ import msgspec
 import zmq
 from zmq.utils import z85
 
-from testbed.bus import MAX_MESSAGE, pack
+from testbed.bus import MAX_MESSAGE, SPARE, pack
 from testbed.configuration import Configuration, start_process
 from testbed.errors import LabError
 from testbed.keys import read_pair
 from testbed.messages import Echo
-from testbed.routes import BROKER, Router
+from testbed.routes import BROKER, VITAL, Router
 
 MAX_MESSAGES_A_SECOND = 2_000  # from one connection; the busiest agent sends about 250
 MAX_BYTES_A_SECOND = 20_000_000
@@ -31,7 +31,8 @@ class _Connection:
 
     def __init__(self, address: bytes, name: str, now: float) -> None:
         self.address, self.name = address, name
-        self.second = now
+        self.spare = address.startswith(SPARE)
+        self.second = self.copied = now
         self.messages = self.bytes = 0
         self.refused = False
 
@@ -107,16 +108,24 @@ class Broker:
             return self._refuse(source, "a frame that is not a message")
         if hearers is None:
             return self._refuse(source, f"{source.name} may not send {kind[:40].decode(errors='replace')!r}")
-        named = b"%b\0%b\0%b" % (kind, source.name.encode(), payload)
         for hearer in hearers:
-            for connection in self._connections[hearer].values():
-                if now - connection.second < FORGET_AFTER:
-                    self._send(connection.address, named)
+            self._deliver(hearer, kind, b"\0%b\0%b" % (source.name.encode(), payload), now)
         return None
+
+    def _deliver(self, hearer: str, kind: bytes, rest: bytes, now: float) -> None:
+        """Send on each of the peer's main lines and, if it is vital, on the spare one whose turn it is."""
+        live = [line for line in self._connections[hearer].values() if now - line.second < FORGET_AFTER]
+        lines, spares = [line for line in live if not line.spare], [line for line in live if line.spare]
+        if spares and kind in VITAL:
+            lines.append(min(spares, key=lambda line: line.copied))
+            lines[-1].copied, kind = now, b"%b@%.9f" % (kind, now)
+        for line in lines:
+            self._send(line.address, kind + rest)
 
     def _connection(self, address: bytes, name: str, now: float) -> _Connection:
         if address not in self._connections[name]:
-            log.info("%s joined", name)
+            if not address.startswith(SPARE):
+                log.info("%s joined", name)
             for peer, known in self._connections.items():
                 self._connections[peer] = {
                     key: old
