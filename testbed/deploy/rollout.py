@@ -157,7 +157,10 @@ def _go_back(lab: Lab, changed: list[Member], before: dict[Member, Setup], timeo
 
 def _commit(member: Member, history: list[Setup]) -> None:
     member.link.call("commit", history=msgspec.to_builtins(history[-KEPT:]))
-    member.link.call("prune")
+    try:
+        member.link.call("prune")
+    except LabError as error:
+        member.tell(f"warning: old releases were not removed: {error}")
 
 
 def _report(wanted: dict[Member, Setup], changed: list[Member], answers: Answers) -> None:

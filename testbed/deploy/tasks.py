@@ -32,6 +32,7 @@ HELP = {
 Text = str | None
 
 namespace = Collection()
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # numpy comes with the messages, and its threads only spin
 
 
 def _task(body: Callable[..., None]) -> Callable[..., None]:

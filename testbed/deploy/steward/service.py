@@ -160,7 +160,7 @@ class Service:
 
     def read_log(self, lines: int, cursor: list[int] | None = None) -> dict[str, Any]:
         """At most the last `lines` whole lines, or those after a cursor (inode, offset), across rotation."""
-        text, end = b"", [0, 0]
+        text, end = b"", cursor or [0, 0]
         for path in (self._log.with_suffix(".log.1"), self._log):
             with suppress(FileNotFoundError), path.open("rb") as file:
                 inode = os.fstat(file.fileno()).st_ino
@@ -169,7 +169,7 @@ class Service:
                     file.seek(cursor[1])
                 start, news = file.tell(), file.read()
                 text += news
-                if b"\n" in news or (cursor and inode == cursor[0]) or not end[0]:
+                if b"\n" in news:
                     end = [inode, start + news.rfind(b"\n") + 1]
         whole = text.rpartition(b"\n")[0].decode(errors="replace").splitlines()
         return {"lines": whole[-lines:] if lines else [], "cursor": end}
