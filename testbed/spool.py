@@ -23,12 +23,18 @@ class Spool:
         self._items: deque[Item] = deque()
         self._oldest = 0  # the number of `_items[0]`
         self._sent = 0
+        self._full = False
         self._last_progress = 0.0
 
     @property
     def recorded(self) -> int:
         """How many records were ever added."""
         return self._oldest + len(self._items)
+
+    @property
+    def behind(self) -> bool:
+        """Whether the last batch was full and has been acknowledged, so that the next need not wait."""
+        return self._full and self._sent <= self._oldest
 
     def add(self, time: float, message: Struct) -> None:
         """Keep a record for delivery."""
@@ -60,6 +66,7 @@ class Spool:
             size += len(item[2])
             if size >= BATCH_BYTES:
                 break
+        self._full = size >= BATCH_BYTES
         first, self._sent = self._sent, self._sent + len(items)
         return Records(self._run, self._boot, first, self._oldest, items) if items else None
 

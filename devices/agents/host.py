@@ -99,6 +99,8 @@ class Host:
                 self._end()
             case m.RecordsAck():
                 self._spool.acknowledge(message, time.monotonic())
+                if self._spool.behind:
+                    self._deliver_records()
             case m.Wires():
                 self._equipment.hear(message)
             case Scene():
@@ -160,6 +162,10 @@ class Host:
         except LabError as error:
             log.warning("%s", error)
 
+    def _deliver_records(self) -> None:
+        if (batch := self._spool.batch(time.monotonic())) is not None:
+            self._bus.send(batch)
+
     def _do_chores(self, now: float) -> None:
         self._next_chores = now + CHORES_PERIOD
         clock, problem, memory = self._bus.clock, self._equipment.problem, resident_memory()
@@ -169,8 +175,7 @@ class Host:
         self._feed(HOST, Health(min(clock.uncertainty(now), ABANDON_AFTER), memory, problem))
         if now >= self._abandon_at:
             self._end()
-        if (batch := self._spool.batch(now)) is not None:
-            self._bus.send(batch)
+        self._deliver_records()
         status = m.Status(
             boot=self._vitals.boot,
             pid=os.getpid(),

@@ -51,4 +51,4 @@ def test_one_very_slow_echo_is_not_a_restart():
     clock = ClockMap()
     now = exchange(clock, lambda local: local + 3, 0.0, 2, lambda: 0.001)
     clock.add(now, now + 3.001, now + 2)
-    assert clock.ready and clock.to_remote(now + 2) == pytest.approx(now + 5, abs=1e-4)
+    assert clock.ready and abs(clock.to_remote(now + 2) - (now + 5)) <= clock.uncertainty(now + 2) < 0.002

@@ -105,7 +105,7 @@ def test_a_change_to_one_device_changes_only_its_configuration(tmp_path):
 
 def test_the_lock_names_its_holder_and_frees_itself_when_that_dies(tmp_path):
     lab = lab_with(tmp_path)
-    script = "from testbed import lab, lock\nwith lock.hold(lab.open_lab(), 'a long run'): print(flush=True); input()"
+    script = "from testbed import lab, lock\nwith lock.hold(lab.open_lab(), 'a long run'): input('\\n')"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path, **pipes) as holder:
         holder.stdout.readline()
