@@ -1,4 +1,4 @@
-"""`python -m experiments.paper_figures`: the paper's Figures 2 and 3, for three selectors on the same noise."""
+"""`python -m experiments.paper_figures`: the paper's Figures 2 and 3, for three selectors."""
 
 from pathlib import Path
 from typing import Annotated

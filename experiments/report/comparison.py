@@ -97,7 +97,7 @@ def _verdict(entries: Sequence[Entry]) -> tuple[str, Tone]:
         best = min(judged, key=lambda entry: entry.block["rmse"]["position"])
         cheapest = min(judged, key=lambda entry: entry.block["cost_per_step"])
         findings = [
-            f"{best.label} is the most accurate (position RMSE {number(best.block['rmse']['position'])} m) and "
+            f"{best.label} is the most accurate (RMSE {number(best.block['rmse']['position'])} m) and "
             f"{cheapest.label} the cheapest ({number(cheapest.block['cost_per_step'], 2)} a step)"
         ]
     troubles = {

@@ -25,7 +25,7 @@ _CERTIFIED: dict[str, Any] = {"color": GREEN, "linewidth": 0.9, "linestyle": (0,
 
 def error_stack(height: float = 6.0) -> tuple[Figure, list[Axes]]:
     """The frame of the paper's Figures 2 and 5: four error panels, then cost."""
-    return new_figure(height, 5, left=LEFT, top=0.5, hspace=0.16, height_ratios=[1.2, 1.2, 1, 1, 0.75])
+    return new_figure(height, 5, left=LEFT, top=0.5, hspace=0.16, height_ratios=[1.2, 1.2, 1, 1, 0.85])
 
 
 def label_error_stack(stack: Sequence[Axes]) -> None:
@@ -79,7 +79,7 @@ def sizes(error: Array) -> dict[str, Array]:
 def distributions(subject: Subject) -> Figure:
     """Each phase's errors, beside the onboard-only filter's."""
     groups = [subject.steps.between(start, end) for _, start, end in subject.phases]
-    figure, panels = new_figure(0.8 + 0.42 * len(groups), 1, 3, left=LEFT, top=0.3, wspace=0.12)
+    figure, panels = new_figure(0.8 + 0.42 * len(groups), 1, 3, left=LEFT, top=0.3, wspace=0.18)
     for colour, offset, errors in (
         (RED, -0.17, [sizes(steps.onboard_error) for steps in groups]),
         (BLUE, 0.17, [sizes(steps.error) for steps in groups]),

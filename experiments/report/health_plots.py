@@ -1,5 +1,6 @@
 """How the run itself went: faults and stops, the timing budget and the clocks."""
 
+import math
 from collections import defaultdict
 
 import numpy as np
@@ -68,11 +69,11 @@ def budget(subject: Subject) -> Figure:
     if len(missed := np.sort(steps.time[steps.missed])):
         marks = thinned(missed, np.full(len(missed), deadline))
         entries["missed"] = axes.plot(*marks, "x", color=RED)[0]
-    scale(axes, "time taken (ms)", bottom=None)
+    axes.set_ylim(top=2 * deadline)
+    scale(axes, "time taken (ms)", bottom=deadline / 1000)
     axes.set_yscale("log")
     axes.minorticks_off()
     axes.yaxis.set_major_formatter("{x:g}")
-    axes.set_ylim(min(0.1, axes.get_ylim()[0]) if axes.get_ylim()[0] > 0 else 0.1, 2 * deadline)
     legend(figure, entries | mark_time(subject, [axes]))
     return figure
 
@@ -80,17 +81,18 @@ def budget(subject: Subject) -> Figure:
 @styled
 def clocks(subject: Subject) -> Figure | None:
     """How unsure each agent was of the common timeline; None if no clock was measured."""
-    series = defaultdict(list)
+    worst: dict[str, dict[int, float]] = defaultdict(dict)
     for agent, time, health in subject.run.of(Health):
-        if 0 <= time - subject.run.start <= subject.end:
-            series[agent].append((time - subject.run.start, 1000 * health.clock_uncertainty))
-    if not series:
+        if 0 <= (second := math.floor(time - subject.run.start)) < subject.end:
+            worst[agent][second] = max(worst[agent].get(second, 0.0), 1000 * health.clock_uncertainty)
+    if not worst:
         return None
-    figure, (axes,) = new_figure(1.9, left=LEFT, top=0.6)
+    figure, (axes,) = new_figure(2.0, left=LEFT, top=0.6)
     entries: dict[str, Artist] = {}
-    for index, (agent, colour) in enumerate(colours(sorted(series)).items()):
-        times, values = np.transpose(series[agent])
-        entries[agent] = line(axes, times, values, color=colour, linestyle=("-", "--", ":")[index % 3])
+    for index, (agent, colour) in enumerate(colours(sorted(worst)).items()):
+        seconds, values = np.transpose(list(worst[agent].items()))
+        dashes = ("-", "--", ":")[index % 3]
+        entries[agent] = line(axes, seconds + 0.5, values, color=colour, linestyle=dashes)
     scale(axes, "clock\nuncertainty (ms)")
-    legend(figure, entries | mark_time(subject, [axes]))
+    legend(figure, entries | mark_time(subject, [axes]), columns=7)
     return figure

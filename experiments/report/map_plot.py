@@ -18,50 +18,57 @@ from testbed.geometry import Pose
 from testbed.inventory import Placement
 
 MOST_MARKS = 400  # for each sensor
-_PANEL = 3.05  # inches wide
+_PANEL = 2.93  # inches wide
 
 
 @styled
 def lab_map(subject: Subject, target: str) -> Figure:
     """One target's tracks, beside the cameras and the places at which each was bought."""
     steps, cameras = subject.targets[target], _cameras(subject, target)
-    points = np.vstack(
-        [steps.truth[:, :2], steps.estimate[:, :2], *(p.position[:2] for p in cameras.values())]
+    own = np.vstack([steps.truth[:, :2], steps.estimate[:, :2]])
+    others = [subject.run.tracks[name][:, 1:3] for name in cameras if name in subject.run.tracks]
+    whole = np.vstack([own, *others, *(pose.position[:2] for pose in cameras.values())])
+    across, up = _extent(whole)
+    shape = min(max(up / across, 0.55), 1.05)
+    placed = bool(cameras or (steps.offers.any() and not subject.plan.ideal_sensors))
+    figure, panels = new_figure(
+        _PANEL * shape * (1 if placed else 1.5) + 1.05, 1, 1 + placed, top=0.63, wspace=0.15
     )
-    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
-    width = 1.25 * max(high[0] - low[0], (high[1] - low[1]) / 1.1, 0.5)
-    size = np.array([width, max(1.25 * (high[1] - low[1]), 0.55 * width)])
-    figure, (tracks, lab) = new_figure(_PANEL * size[1] / width + 1.05, 1, 2, top=0.63, wspace=0.06)
-    every = slice(None, None, -(-len(steps) // (2 * MOST_POINTS)))
-    entries: dict[str, Artist] = {
-        "onboard only": tracks.plot(*steps.onboard[every, :2].T, color=RED, linewidth=0.4, alpha=0.5)[0],
-        "estimate": tracks.plot(*steps.estimate[every, :2].T, color=BLUE, linewidth=0.5)[0],
-        "truth": tracks.plot(*steps.truth[every, :2].T, color=INK, linewidth=1.0)[0],
-    }
-    lab.plot(*steps.truth[every, :2].T, color=INK, linewidth=0.7)
-    for name, pose in cameras.items():
-        _cone(lab, subject, name, pose)
-    if not subject.plan.ideal_sensors:
-        entries |= _purchases(lab, subject, steps, 0.014 * width)
-    for axes, title in ((tracks, "Tracks"), (lab, "Sensors, and where each was bought")):
-        _frame(axes, subject, (low + high - size) / 2, (low + high + size) / 2)
-        axes.set_title(title)
+    tracks, every = panels[0], slice(None, None, -(-len(steps) // (2 * MOST_POINTS)))
+    _frame(tracks, subject, own, shape, "Tracks")
     tracks.set_ylabel("y (m)")
-    lab.tick_params(labelleft=False)
-    if subject.plan.ideal_sensors:  # they have no place
-        lab.remove()
-        tracks.set_subplotspec(tracks.get_gridspec()[:])  # type: ignore[index]
+    entries: dict[str, Artist] = {
+        "onboard only": tracks.plot(*steps.onboard[every, :2].T, color=RED, linewidth=0.45, alpha=0.6)[0],
+        "estimate": tracks.plot(*steps.estimate[every, :2].T, color=BLUE, linewidth=0.55)[0],
+        "truth": tracks.plot(*steps.truth[every, :2].T, color=INK, linewidth=0.9)[0],
+    }
+    for lab in panels[1:]:
+        width = _frame(lab, subject, whole, shape, "Where each sensor was bought")
+        lab.plot(*steps.truth[every, :2].T, color=INK, linewidth=0.7)
+        for name, pose in cameras.items():
+            _cone(lab, subject, name, pose)
+        entries |= _purchases(lab, subject, steps, 0.014 * width)
     legend(figure, entries)
     return figure
 
 
-def _frame(axes: Axes, subject: Subject, low: Array, high: Array) -> None:
+def _extent(points: Array) -> Array:
+    return np.asarray(np.maximum(np.nanmax(points, axis=0) - np.nanmin(points, axis=0), 0.5))
+
+
+def _frame(axes: Axes, subject: Subject, points: Array, shape: float, title: str) -> float:
+    """Show these points to scale, in a panel `shape` times as high as it is wide. Returns its width."""
+    width = 1.22 * float(max(_extent(points) / [1, shape]))
+    middle = (np.nanmin(points, axis=0) + np.nanmax(points, axis=0)) / 2
+    low, high = (middle + side * width * np.array([1, shape]) / 2 for side in (-1, 1))
     (left, right), (bottom, top) = subject.plan.arena.x, subject.plan.arena.y
     axes.add_patch(Rectangle((left, bottom), right - left, top - bottom, fill=False, color=GREY, ls="--"))
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal", xlabel="x (m)")
     axes.spines[:].set_visible(True)
     axes.locator_params(nbins=6, steps=[1, 2, 5, 10])
     axes.grid()
+    axes.set_title(title)
+    return width
 
 
 def _cameras(subject: Subject, target: str) -> dict[str, Pose]:

@@ -23,8 +23,13 @@ def number(value: float | None, decimals: int = 3) -> str:
 
 
 def percent(share: float | None) -> str:
-    """A share, rounded down so that a near miss never reads as the target itself."""
-    return NOTHING if share is None else f"{int(share * 1000 + 1e-6) / 10:.1f}\u00a0%"
+    """A share. It is never rounded up to a whole percent, so that a near miss does not read as the target."""
+    if share is None:
+        return NOTHING
+    tenths = round(1000 * share)
+    if tenths % 10 == 0 and tenths > 1000 * share + 1e-6:
+        tenths -= 1
+    return f"{tenths / 10:.1f}\u00a0%"
 
 
 class Flagged(str):

@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
+from numpy.lib.stride_tricks import sliding_window_view
 
 from experiments.data import Array, Run
 from experiments.folder import SUMMARY, write_json, write_whole
 from experiments.report.error_plots import ONBOARD, REQUESTED, error_stack, label_error_stack
 from experiments.report.page import Page, Plot, Section, Table, number, percent
-from experiments.report.style import BLUE, GREEN, INK, ORANGE, RED, SKY, legend, new_figure, styled
+from experiments.report.style import BLUE, GREEN, ORANGE, RED, SKY, legend, new_figure, styled
 from experiments.report.subject import Subject
 from experiments.report.tables import coverage_cell
 from experiments.report.time_axis import LEFT, bars, label_rows, line, mark_time, stretches, swatch
@@ -24,7 +25,8 @@ from testbed.routes import CENTER
 
 PAGE = "figures.html"
 PASSES = 3
-_LOOKS = ((BLUE, "-"), (SKY, "--"), (INK, ":"))
+_LOOKS = ((BLUE, "-"), (SKY, (0, (3, 1))), (GREEN, (0, (5, 1, 1, 1))))
+_COST_WINDOW = 10  # steps
 
 
 def write_paper_figures(runs: Mapping[str, Path], out: Path) -> Table:
@@ -34,10 +36,13 @@ def write_paper_figures(runs: Mapping[str, Path], out: Path) -> Table:
         write_json(subject.run.folder / SUMMARY, subject.summary)
     table = _table(subjects)
     outcomes = ", ".join(
-        f"{name} on {percent(block['level_met'])} at {number(block['cost_per_step'], 2)}"
+        f"{percent(block['level_met'])} with {name} (cost {number(block['cost_per_step'], 2)} a step)"
         for name, block in ((name, subject.summary["service"]) for name, subject in subjects.items())
     )
-    second = "Errors on onboard sensors alone and under each selector, the requested bounds, and the cost."
+    second = (
+        "Errors on onboard sensors alone and under each selector, with the requested bounds. The cost is "
+        f"drawn faintly for each step, and in full as its mean over {_COST_WINDOW} steps."
+    )
     third = "The sensors that each selector bought, coloured by what they measure."
     sections = [
         Section("Selectors", [table]),
@@ -46,8 +51,7 @@ def write_paper_figures(runs: Mapping[str, Path], out: Path) -> Table:
     ]
     page = Page(
         "The simulation of arXiv:2605.16801, §5.1",
-        f"On the virtual backend and the same noise, the share of steps that met the level and the cost of a "
-        f"step were: {outcomes}.",
+        f"On the virtual backend and the same noise, the level was met on this share of steps: {outcomes}.",
         sections,
         tags=[f"seed {next(iter(subjects.values())).plan.seed}", "the path, speed and levels are ours"],
     )
@@ -117,11 +121,13 @@ def _errors(subjects: Mapping[str, Subject]) -> Figure:
         entries["requested bound k"] = line(axes, times, first.steps.requested[:, axis], **REQUESTED)
     for (name, subject), (colour, dashes) in zip(subjects.items(), _LOOKS, strict=True):
         steps = subject.steps
-        for axes, values in zip(stack, [*np.abs(steps.error).T, steps.cost], strict=True):
-            drawn = "steps-post" if axes is stack[4] else "default"
-            entries[name] = line(
-                axes, steps.time, values, color=colour, linestyle=dashes, linewidth=0.8, drawstyle=drawn
-            )
+        for axes, error in zip(stack, np.abs(steps.error).T, strict=False):
+            line(axes, steps.time, error, color=colour, linestyle=dashes, linewidth=0.8)
+        line(stack[4], steps.time, steps.cost, color=colour, linewidth=0.4, alpha=0.3, drawstyle="steps-post")
+        means = (
+            sliding_window_view(values, _COST_WINDOW).mean(axis=1) for values in (steps.time, steps.cost)
+        )
+        entries[name] = line(stack[4], *means, color=colour, linestyle=dashes, linewidth=1.3, zorder=3)
     label_error_stack(stack)
     legend(figure, entries | mark_time(first, stack))
     return figure

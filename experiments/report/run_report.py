@@ -65,8 +65,9 @@ def _errors(subject: Subject) -> Iterator[Block]:
         name, caption = subject.named(
             "errors",
             target,
-            "The estimate's error beside that of a second filter fed the onboard readings alone, with the "
-            "requested and certified bounds. The last panel is the cost of the sensors bought.",
+            "The estimate's error, with the requested and certified bounds, and the cost of the sensors "
+            "bought. A second filter, fed the onboard readings alone, coincides with it until the service "
+            "begins.",
         )
         yield Plot(name, error_plots.errors(subject, steps), caption)
 
@@ -77,8 +78,8 @@ def _maps(subject: Subject) -> Iterator[Block]:
         text += " The car's path is the recorded one: the replayed estimate did not steer it."
     if any(device.camera for device in subject.plan.devices.values()):
         text += (
-            " Cones are a D435's field of view from the inventory's poses. A camera on a car is drawn where "
-            "the car ended, with its track dotted."
+            " Cones are a D435's field of view for each camera with a pose or mount in the inventory. "
+            "A camera on a car is drawn where the car ended, with its track dotted."
         )
     for target in subject.targets:
         name, caption = subject.named("map", target, text)
@@ -106,7 +107,7 @@ def _coverage(subject: Subject) -> Iterator[Block]:
         "coverage",
         error_plots.coverage(subject),
         f"Left: the share of {steps} whose true error lay in the certified box, against p. Right: the share "
-        "inside the covariance's ellipsoid at every probability; an honest filter lies on or above the diagonal.",
+        "inside the covariance's ellipsoid at every probability; an honest filter follows the diagonal.",
     )
     yield tables.coverage_table(summary)
     yield Plot(
@@ -143,7 +144,11 @@ def _timing(subject: Subject) -> Iterator[Block]:
         missed = subject.summary["overall"]["deadline_misses"]
         yield f"A {host} run times nothing and has one clock. Steps that got no Message B in time: {missed}."
     if figure := health_plots.clocks(subject):
-        yield Plot("clocks", figure, "How far each agent's clock may have been from the hub's.")
+        yield Plot(
+            "clocks",
+            figure,
+            "How far each agent's clock may have been from the hub's, at worst in each second.",
+        )
 
 
 def _incidents(subject: Subject) -> Iterator[Block]:

@@ -14,7 +14,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import matplotlib
 import numpy as np
-from matplotlib import font_manager
+from matplotlib import font_manager, rcsetup
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -42,7 +42,7 @@ def _settings() -> dict[Any, Any]:
         "text.parse_math": False,
         "font.family": [*fonts[:1], "DejaVu Sans", "sans-serif"],
         "font.size": 8,
-        "axes.prop_cycle": matplotlib.rcsetup.cycler(color=PALETTE),
+        "axes.prop_cycle": rcsetup.cycler(color=PALETTE),
         "axes.spines.top": False,
         "axes.spines.right": False,
         "axes.edgecolor": GREY,
@@ -108,6 +108,8 @@ def legend(figure: Figure, entries: Mapping[str, Artist], columns: int = 6) -> N
     """One legend along the top of the figure."""
     handles = list(entries.values())
     box = figure.legend(handles, [" "] * len(handles), loc="upper center", ncols=columns, borderaxespad=0.1)
+    for sample in box.get_lines():
+        sample.set(linewidth=max(sample.get_linewidth(), 1.2), markersize=max(sample.get_markersize(), 4.5))
     for text, label in zip(box.get_texts(), entries, strict=True):
         text.set_text(one_line(label, 40))  # matplotlib hides a label that begins with an underscore
 

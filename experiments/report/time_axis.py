@@ -45,7 +45,7 @@ def mark_time(subject: Subject, stack: Sequence[Axes]) -> dict[str, Artist]:
     return entries | ({"safety stop or alarm": Line2D([], [], **_STOP)} if subject.stops else {})
 
 
-def scale(axes: Axes, label: str, bottom: float | None = 0.0) -> None:
+def scale(axes: Axes, label: str, bottom: float = 0.0) -> None:
     """Label a panel of a stack, once its lines are drawn."""
     axes.set_ylim(bottom=bottom)
     axes.set_ylabel(label)

@@ -30,6 +30,8 @@ def shortfall(summary: Summary) -> str | None:
     """Where the error was inside the certified box less often than promised, if anywhere."""
     p, targets = summary["p"], summary["targets"]
     blocks = {"served steps": summary["service"], "steps with an offer": summary["observed"]}
+    if not summary["service"]["steps"]:
+        blocks = {"steps": summary["overall"]}
     blocks |= {f"{name}'s served steps": own["service"] for name, own in targets.items()}
     for key, error in (("position", "position error"), ("all", "error on all four axes")):
         for steps, block in blocks.items():
@@ -50,7 +52,10 @@ def _finding(summary: Summary) -> tuple[str, Tone]:
         return "the run completed, but no step has ground truth to judge it by", "bad"
     if not service["steps"]:
         rmse = summary["overall"]["rmse"]["position"]
-        return f"the run completed without the service, at a position RMSE of {rmse:.3f} m", "neutral"
+        alone = f"the run completed without the service, at a position RMSE of {rmse:.3f} m"
+        if failure := shortfall(summary):
+            return f"{alone}, and the certified bound did not hold: {failure}", "bad"
+        return alone, "neutral"
     rmse, onboard = service["rmse"]["position"], service["onboard_rmse"]["position"]
     if rmse is None:
         return "the run completed, but no served step has ground truth to judge it by", "bad"
