@@ -174,9 +174,7 @@ def main() -> None:
     if not path.is_file():
         print(f"no OR-Library instances at {path}; set TESTBED_DATA", file=sys.stderr)
         return
-    print(
-        "\n| Knapsack method of | Mean cost over the OR-Library optimum | Worst | Optimal |\n|---|---|---|---|"
-    )
+    print("\n| Method of | Mean cost over the OR-Library optimum | Worst | Optimal |\n|---|---|---|---|")
     print("\n".join(or_library(path)))
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 Mask = NDArray[np.bool_]
 Matrix = Sequence[Sequence[float]]
 
@@ -52,7 +52,8 @@ def check_covariance(matrix: Matrix, size: int, name: str) -> list[float]:
     factors: list[list[float]] = []
     pivots: list[float] = []
     for i, row in enumerate(matrix):
-        pivot, factor = row[i], []
+        pivot = row[i]
+        factor: list[float] = []
         for j in range(i):
             entry = row[j]
             if (entry - matrix[j][i]) ** 2 > 1e-12 * abs(row[i] * matrix[j][j]):

@@ -33,7 +33,7 @@ def make_estimator(
     p: float = 0.95,
     figures: NoiseFigures | None = None,
 ) -> Estimator:
-    """A vehicle's filter. `Q`, for one step of `dt`, and `covariance` may each be a matrix or its diagonal."""
+    """A vehicle's filter. `Q`, for one step of `dt`, and `covariance` may be matrices or diagonals."""
     check_estimator(name)
     x = as_array(state, "the state", 1)
     check_vector(x.tolist(), len(x), "the state")

@@ -16,7 +16,7 @@ ENUMERATED = 12
 """Up to this many items, every subset is tried."""
 ROUNDING = 1e-10
 _CORE, _PATTERNS = 40, 4096
-"""Beyond, the search tries this many ways of overruling the relaxation on the items that it is least sure of."""
+"""Beyond, a search tries this many ways of overruling the relaxation on the items it is least sure of."""
 _RELAXATIONS, _SEARCHES, _CUT_ROUNDS = 3, 3, 12
 """Effort is counted in rounds and never in seconds, so that the answer does not depend on the machine."""
 
@@ -84,7 +84,7 @@ def solve(costs: Array, values: Array, demand: Array, cuts: Cuts = no_cuts) -> t
 
 @cache
 def _likely_flips() -> Array:
-    """The most promising subsets of a core that is in order of regret: many early items, or a few late ones."""
+    """The most promising subsets of a core in order of regret: many early items, or a few late ones."""
     codes, weights = np.zeros(1, dtype=np.int64), np.zeros(1, dtype=np.int16)
     for item in range(_CORE):
         codes, weights = np.append(codes, codes | 1 << item), np.append(weights, weights + max(item - 1, 1))
@@ -145,7 +145,7 @@ class _Search:
         return values, demand
 
     def _try(self, centre: Mask, items: NDArray[np.intp], flips: Array) -> bool:
-        """Keep the cheapest cover among `centre` with each column of `flips` applied to `items`, if it is better.
+        """Apply each column of `flips` to `items` of `centre`, and keep the cheapest cover if it is better.
 
         Returns whether all of them were ruled on.
         """

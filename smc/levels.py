@@ -56,7 +56,8 @@ def _tail(x: float, n: int) -> float:
 def certified_box(P: ArrayLike, p: float = 0.95) -> Array:
     """k* of Theorem 1: the smallest box around the ellipsoid that holds the error with probability `p`."""
     variances = np.asarray(P, dtype=float).diagonal()
-    return np.sqrt(alpha(p, len(variances)) * variances)
+    box: Array = np.sqrt(alpha(p, len(variances)) * variances)
+    return box
 
 
 def as_box(bounds: ArrayLike, size: int) -> Array:

@@ -92,7 +92,7 @@ MODELS: dict[str, Callable[[float], Model]] = {"bicycle": Bicycle, "unicycle": l
 
 
 def find_model(model: str | Callable[[float], Model], wheelbase: float) -> Model:
-    """Build a model from a built-in name, a `smc_testbed.models` entry point or a callable of the wheelbase."""
+    """A model from a built-in name, a `smc_testbed.models` entry point or a callable of the wheelbase."""
     built: Model = find_plugin(model, MODELS, "model")(wheelbase)
     missing = [name for name in ("step", "jacobian", "angles") if not hasattr(built, name)]
     if missing:

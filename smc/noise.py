@@ -38,7 +38,7 @@ class NoiseFigures(Struct, frozen=True, forbid_unknown_fields=True):
     process: list[float] = field(default_factory=lambda: [2e-5, 2e-5, 1e-4, 2e-4])
     """diag Q for a step of `PROCESS_STEP`."""
     onboard: dict[str, float] = field(default_factory=dict)
-    """Variances of the healthy `position`, `heading` and `speed` readings, for whoever builds the onboard V."""
+    """Variances of the healthy `position`, `heading` and `speed` readings, which go into V."""
     cameras: dict[str, CameraNoise] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

@@ -80,7 +80,7 @@ class Problem:
         return own.gains.diagonal(axis1=1, axis2=2).T, own.alpha / own.box**2 - own.information.diagonal()
 
     def marginal(self) -> "Problem":
-        """The problem in the d bounded states alone, where a sensor is worth what it adds to them by itself."""
+        """The problem in the d bounded states alone, where a sensor is worth what it alone adds to them."""
         d = len(self.box)
         if d == len(self.covariance):
             return self

@@ -38,7 +38,7 @@ class Relaxation:
 
     @property
     def regrets(self) -> Array:
-        """For each item, how much a cover costs above the bound at least if it decides that item otherwise."""
+        """For each item, the least that a cover costs above the bound if it decides that item otherwise."""
         return np.abs(self._reduced[: self._count])
 
     def tighten(self, values: Array, demand: Array) -> None:
@@ -69,7 +69,7 @@ class Relaxation:
         self._direction = np.concatenate([self._direction, np.zeros(new)])
 
     def _pivot(self, row: int, excess: float) -> bool:
-        """Bring one basic variable back to its bound, flipping every item that is cheaper than the last one."""
+        """Bring one basic variable back to its bound, flipping the items that do so most cheaply."""
         tableau, point, direction, leaving = self._tableau, self._point, self._direction, self._basis[row]
         too_low = point[leaving] < 0
         relief = tableau[row] * (-direction if too_low else direction)

@@ -78,7 +78,7 @@ def select(
 ) -> Choice:
     """Choose sensors so that the error stays within `bounds` with probability `p`.
 
-    `covariance` is P after the onboard update, of any size. With a `ceiling` on the cost, a dearer choice gives
+    `covariance` is P after the onboard update, of any size. A choice that costs more than `ceiling` gives
     way to the best bound within it. Raises `SmcError`, a `ValueError`, for input that cannot be used.
     """
     P = as_array(covariance, "the covariance", 2)

@@ -12,7 +12,7 @@ from smc.problem import Pick, Problem
 Selector = Callable[[Problem], Pick | Iterable[int]]
 
 NEAR_ENOUGH = 1.01
-"""An axis that cannot be met is tightened to within this factor of the best bound on offer, and no further."""
+"""An axis that cannot be met is tightened to within this factor of the best bound on offer."""
 
 
 def paper(problem: Problem) -> Pick:

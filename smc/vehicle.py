@@ -59,7 +59,7 @@ class Estimator:
         return MessageA(vehicle, step, time, self._onboard, prior, P, level, ceiling, self._accepted, angles)
 
     def accept(self, b: MessageB) -> None:
-        """Take the center's estimate. The answer to any request but this step's is ignored, and not charged."""
+        """Take the center's estimate. An answer to any request but this step's is ignored, and free."""
         if b.step == self._awaited:
             self._adopt(b)
             self._accepted, self._awaited = b.step, None

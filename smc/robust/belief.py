@@ -19,6 +19,8 @@ POSITION = (0, 1)
 ONBOARD = {POSITION: "position", (2,): "heading", (3,): "speed"}
 FAULT_TIME = 30.0
 """The time constant, in seconds, with which an onboard sensor's fault is expected to pass."""
+CHANGE_TIME = 4.0
+"""In this many seconds, an onboard sensor that is known to be off may change by as much again."""
 
 
 class Belief(NamedTuple):
@@ -73,23 +75,25 @@ class Belief(NamedTuple):
         return Belief(self.x[kept], self.P[kept][:, kept], sources)
 
     def advanced(self, state: Array, F: Array, Q: Array, dt: float) -> "Belief":
-        """(2) and (3), given the vehicle's part of them.
-
-        An onboard sensor is expected to keep changing by about as much as it is already off.
-        """
+        """(2) and (3), given the vehicle's part of them."""
         decay, drive = [1.0] * OWN, [0.0] * OWN
         for source, place in self.places():
             factor = math.exp(-dt / source.correlation_time)
-            spread = self.x[place].dot(self.x[place]) if source.axes else 1.0
             decay += [factor] * source.size
-            drive += [spread * (1 - factor**2)] * source.size
+            drive += [
+                self._proven_error(place) * dt / CHANGE_TIME if source.axes else 1 - factor**2
+            ] * source.size
         transition, noise, x = np.diag(decay), np.diag(drive), self.x * decay
         transition[:OWN, :OWN], noise[:OWN, :OWN], x[:OWN] = F, Q, state
         P = ekf.symmetric(transition.dot(self.P).dot(transition.T) + noise)
         return Belief(x, P, [replace(source, idle=source.idle + dt) for source in self.sources])
 
+    def _proven_error(self, place: slice) -> float:
+        """The squared error that noise does not explain, so that a false alarm cannot keep itself alive."""
+        return max(float(self.x[place].dot(self.x[place]) - 2 * self.P[place, place].trace()), 0.0)
+
     def doubting(self, axes: tuple[int, ...], track: float, sensor: float) -> "Belief":
-        """Add variance to some of the vehicle's states, and to the error of the onboard sensor that reads them."""
+        """Add variance to some of the vehicle's states, and to the error of their onboard sensor."""
         known = any(source.axes == axes for source in self.sources)
         fresh = [] if known else [ErrorSource(ONBOARD[axes], len(axes), FAULT_TIME, axes=axes)]
         belief = self.adding(fresh, 0.0)

@@ -52,9 +52,8 @@ class RobustFusion:
         np.linalg.cholesky(belief.P)  # raises unless the error states fit the rest
         if a.onboard.y:
             belief = belief.corrected(*belief.onboard_rows(a.onboard, a.angles), a.ignored)
-        fix = [i for i, row in enumerate(a.onboard.C) if any(row[:2]) and i not in a.ignored]
-        if fix:
-            self._jury.note_onboard_fix(a.time, max(a.onboard.V[i][i] for i in fix))
+        if any(any(row[:2]) for index, row in enumerate(a.onboard.C) if index not in a.ignored):
+            self._jury.note_onboard_fix(a.time)
 
         admitted: list[MessageC] = []
         C, V, residuals = np.zeros((0, 1, len(belief.x))), np.ones((0, 1, 1)), np.zeros((0, 1))
@@ -90,7 +89,7 @@ class RobustFusion:
         return belief, self._jury.admit(offers, sightings, belief.P[:OWN, :OWN])
 
     def _make_room(self, belief: Belief, offers: Sequence[MessageC]) -> Belief:
-        """Give the offers' sensors error states: the cheapest first, at the expense of those longest unused."""
+        """Give the offers' sensors error states, cheapest first, at the expense of those longest unused."""
         wanted = {(offer.sensor, len(offer.measurement.y)): offer.cost for offer in offers}
         held = {(source.name, source.size): source.idle for source in belief.sources if not source.axes}
         fresh = [key for key in wanted if key not in held and self._persists(key[0])]

@@ -1,6 +1,7 @@
 """Who is wrong when offers and a vehicle's track disagree."""
 
 import math
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,13 +13,15 @@ from smc.messages import MessageC
 from smc.robust.sightings import Sightings
 
 GATE, DISSENT = 0.999, 0.95
-"""Quantiles of the normalized innovation: beyond the first an offer is an outlier, within the second it agrees."""
-STRIKES, PAROLE = 4, 10
-"""A provider is set aside when its outliers lead its agreeing frames by the first, until the second agree in a row."""
+"""Quantiles of the normalized innovation: an offer is an outlier beyond one, and agrees within the other."""
+STRIKES = 4
+"""A provider is set aside when its outliers lead its agreeing frames by this many."""
+PAROLE = 10
+"""It is taken back when this many frames in a row agree."""
 SMOOTHING = 0.1
 """The weight of a new frame in a provider's running residual."""
-JUMP, CREPT = 0.99, 0.95
-"""The quantiles beyond which a frame has left the running residual, and the running residual the track."""
+JUMP = 0.99
+"""The quantile beyond which a frame has jumped from the running residual."""
 RECENT = 0.5
 """Seconds for which a provider's last word counts in a vote."""
 PATIENCE = 1.0
@@ -42,10 +45,11 @@ class _Record:
     aside: bool = False
     steady: bool = False
     """It agreed for a good while, and has not jumped since."""
-    crept: bool = False
+    slide: float = 0.0
+    """Its running residual, squared and normalized, where 1 is the edge of agreement."""
 
     def judge(self, time: float, rows: int, miss: float, jump: float, slide: float) -> None:
-        """Take in a frame's normalized innovation, its distance from the running residual, and that one's size."""
+        """Take in a frame: its distance from the track and from the running residual, and that one's own."""
         agrees, outlier = miss < alpha(DISSENT, rows), miss > alpha(GATE, rows)
         self.agreed, self.dissented = (self.agreed + 1, 0) if agrees else (0, self.dissented + 1)
         self.dissenting_since = math.inf if agrees else min(self.dissenting_since, time)
@@ -54,7 +58,7 @@ class _Record:
         self.jumps = self.jumps + 1 if jump > alpha(JUMP, rows) else 0
         smooth = time - self.heard < RECENT and self.jumps < 2
         self.steady = smooth and (self.steady or self.agreed >= PAROLE)
-        self.crept = self.steady and not self.jumps and (self.aside or slide > alpha(CREPT, rows))
+        self.slide = math.inf if self.aside else slide / alpha(DISSENT, rows)
         self.heard = time
 
 
@@ -64,7 +68,7 @@ class Jury:
     def __init__(self) -> None:
         self._records: dict[str, _Record] = {}
         self._confirmed = -math.inf
-        self._fixed, self._fix_variance = -math.inf, math.inf
+        self._fixed = -math.inf
 
     def hear(self, time: float, offers: Sequence[MessageC], sightings: Sightings, P: Array) -> list[bool]:
         """Judge each frame once, and say which offers may be bought."""
@@ -86,37 +90,27 @@ class Jury:
                     self._confirmed = time
         return self._admitted(records, scores)
 
-    def note_onboard_fix(self, time: float, variance: float) -> None:
-        self._fixed, self._fix_variance = time, variance
+    def note_onboard_fix(self, time: float) -> None:
+        self._fixed = time
 
     def overrule(self, time: float) -> float | None:
-        """The squared distance by which the track should be doubted, if the providers have a case against it.
-
-        They have one if most of them point the same way; if all that are in view have slid away gradually,
-        which is how a drifting fix looks; or if nothing at all has supported the track for a while.
-        The onboard fix is no support when its σ is larger than the gap in dispute.
-        """
+        """The squared distance by which to doubt the track, if the providers have a case against it."""
         since = min(time - RECENT, self._confirmed)
         voters = [record for record in self._records.values() if record.heard >= since and any(record.gap)]
-        against = [record for record in voters if record.dissented >= 3]
-        if not against:
+        winners = _majority(voters) or _slid_together(voters) or self._unopposed(voters, time)
+        if not winners:
             return None
-        centre = np.median([record.gap for record in against], axis=0).tolist()
-        allies = [
-            record for record in against if math.dist(record.gap, centre) < 0.6 * math.hypot(*record.gap)
-        ]
-        majority = len(allies) >= 2 and len(allies) > len(voters) / 2
-        slid = all(record.crept or record.aside for record in voters) and any(r.crept for r in allies)
-        doubt = max(math.hypot(*record.gap) for record in allies or against) ** 2
-        fixed = self._fixed if self._fix_variance < doubt else -math.inf
-        alone_since = max(self._confirmed, fixed, min(record.dissenting_since for record in against))
-        if not (majority or slid or time - alone_since > PATIENCE):
-            return None
-        for record in allies or against:
-            record.running, record.strikes, record.dissented = [0.0] * len(record.running), 0, 0
-            record.aside, record.crept, record.dissenting_since = False, False, math.inf
+        for record in winners:
+            record.running, record.slide = [0.0] * len(record.running), 0.0
+            record.aside, record.strikes, record.dissented, record.dissenting_since = False, 0, 0, math.inf
         self._confirmed = time
-        return doubt
+        return max(math.hypot(*record.gap) for record in winners) ** 2
+
+    def _unopposed(self, voters: Sequence[_Record], time: float) -> list[_Record]:
+        """Those who long dissent from a track that neither the onboard fix nor any provider supports."""
+        if time - max(self._confirmed, self._fixed) <= PATIENCE:
+            return []
+        return [record for record in voters if record.heard - record.dissenting_since > PATIENCE]
 
     def admit(self, offers: Sequence[MessageC], sightings: Sightings, P: Array) -> list[bool]:
         """Gate offers that were already heard against a track that has changed since."""
@@ -136,6 +130,30 @@ class Jury:
         elif len(record.running) != rows:
             record.running = [0.0] * rows
         return record
+
+
+def _majority(voters: Sequence[_Record]) -> list[_Record]:
+    """More than half of the voters, and at least two, if they keep dissenting in one direction."""
+    allies = _allies([record for record in voters if record.dissented >= 3])
+    return allies if len(allies) > max(1, len(voters) / 2) else []
+
+
+def _slid_together(voters: Sequence[_Record]) -> list[_Record]:
+    """All voters in good standing, if they left the track gradually and as one, as when the fix drifts.
+
+    The more of them there are, the smaller the slide that cannot be chance.
+    """
+    standing = [record for record in voters if record.steady or not record.aside]
+    slid = all(each.steady and not each.jumps and each.slide * len(standing) > 1 for each in standing)
+    return standing if slid and len(_allies(standing)) == len(standing) else []
+
+
+def _allies(records: Sequence[_Record]) -> list[_Record]:
+    """Those who put the vehicle at about the same place."""
+    if not records:
+        return []
+    centre = [statistics.median(record.gap[axis] for record in records) for axis in range(2)]
+    return [record for record in records if math.dist(record.gap, centre) < 0.6 * math.hypot(*record.gap)]
 
 
 def _normalized(sightings: Sightings, P: Array, vectors: Array) -> list[list[float]]:

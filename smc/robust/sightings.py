@@ -26,7 +26,7 @@ class Sightings(NamedTuple):
 
 
 def carry_forward(a: MessageA, state: Array, offers: Sequence[MessageC], figures: NoiseFigures) -> Sightings:
-    """Walk back along the vehicle's trail to each capture time, and compare the offer with the state there."""
+    """Walk back along the vehicle's trail to each capture time, and compare the offer with that state."""
     C, V, y = ekf.stack([offer.measurement for offer in offers], OWN)
     cameras = [figures.camera(offer.sensor) for offer in offers]
     age, jitter, floor = np.array(

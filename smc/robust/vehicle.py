@@ -1,5 +1,6 @@
 """The `robust` estimator on the vehicle: it carries the error states and watches the onboard sensors."""
 
+import itertools
 import math
 from collections import deque
 
@@ -10,7 +11,7 @@ from smc import ekf
 from smc.checks import Array
 from smc.levels import Level
 from smc.messages import ErrorSource, Measurement, MessageA, MessageB, Motion
-from smc.models import Model, Vector
+from smc.models import HEADING, SPEED, Model, Vector
 from smc.noise import NoiseFigures
 from smc.robust.belief import ONBOARD, OWN, POSITION, Belief
 from smc.vehicle import Estimator
@@ -19,10 +20,12 @@ TRAIL = 0.3
 """Seconds of motion sent with each request, beyond the latency of the slowest calibrated camera."""
 OUTLIER = 4.0
 """An onboard reading this many σ from its prediction is ignored."""
-SMOOTHING, ALARM = 0.2, 1.7
-"""The weight of a new normalized innovation in their running mean, and the mean (5 of its σ) that is a fault."""
+FAST, SLOW = 0.2, 0.03
+"""The weight of a new normalized innovation in each of two running means."""
+ALARM = 5.0
+"""A running mean this many of its σ from zero shows a fault."""
 ANCHORED = 3.0
-"""For this many seconds after an external sensor was bought, the track counts for more than the onboard fix."""
+"""For this many seconds after an external sensor was bought, the track outweighs the onboard fix."""
 FORGOTTEN = 3.0
 """After this many of its time constants unused, an external sensor's error leaves the state."""
 
@@ -30,7 +33,7 @@ _AXIS = {tuple(row): axis for axis, row in enumerate(np.eye(OWN).tolist())}
 
 
 class RobustEstimator(Estimator):
-    """An EKF that can doubt its onboard sensors, and remembers what it has already learned from each camera."""
+    """An EKF that can doubt its onboard sensors, and remembers what each camera has already told it."""
 
     def __init__(
         self,
@@ -48,7 +51,7 @@ class RobustEstimator(Estimator):
         self._sources: list[ErrorSource] = []
         self._prior_sources = self._sources
         self._ignored: tuple[int, ...] = ()
-        self._trend = [0.0] * OWN
+        self._trends = {weight: [0.0] * OWN for weight in (FAST, SLOW)}
         self._last_fix: list[float] = []
         self._moved_since_fix = 0.0
 
@@ -73,7 +76,7 @@ class RobustEstimator(Estimator):
         self._prior_sources, self._ignored = self._sources, ()
 
     def _integrate(self, state: Array, control: Vector) -> Array:
-        """The model's step, extrapolated from two half steps, since Euler's always errs outwards in a bend."""
+        """The model's step, extrapolated from two half steps, since Euler's errs outwards in every bend."""
         step, dt, angles = self._model.step, self._dt, self._model.angles
         halves = np.asarray(step(step(state, control, dt / 2), control, dt / 2))
         return ekf.wrapped(halves + ekf.wrapped(halves - step(state, control, dt), angles), angles)
@@ -95,8 +98,12 @@ class RobustEstimator(Estimator):
         ignored, doubted = self._frozen(onboard, rows), belief
         for axes in ONBOARD:
             read = {axis: rows[axis] for axis in axes if axis in rows and rows[axis] not in ignored}
-            if self._alarmed({axis: scores[row] for axis, row in read.items()}):
-                doubted = self._doubt(doubted, axes, sum(residual[row] ** 2 for row in read.values()))
+            alarm = self._alarm({axis: scores[row] for axis, row in read.items()})
+            if alarm and axes == POSITION:
+                doubted = _doubt_dead_reckoning(doubted, {axis: V[row, row] for axis, row in rows.items()})
+            if alarm == FAST or (alarm and axes != POSITION):
+                gap = sum(residual[row] ** 2 + V[row, row] for row in read.values())
+                doubted = _doubt_reading(doubted, axes, gap)
             elif any(abs(scores[row]) > OUTLIER for row in read.values()):
                 ignored += read.values()
         if doubted is not belief:
@@ -117,29 +124,41 @@ class RobustEstimator(Estimator):
             self._last_fix, self._moved_since_fix = reading, 0.0
         return fix if self._moved_since_fix**2 > 0.1 * onboard.V[fix[0]][fix[0]] else []
 
-    def _alarmed(self, scores: dict[int, float]) -> bool:
-        """Whether a sensor keeps missing its prediction on one side. A lone outlier cannot raise the alarm."""
-        for axis, score in scores.items():
-            self._trend[axis] += SMOOTHING * (max(-OUTLIER, min(score, OUTLIER)) - self._trend[axis])
-        if all(abs(self._trend[axis]) < ALARM for axis in scores):
-            return False
-        for axis in scores:
-            self._trend[axis] = 0.0
-        return True
-
-    def _doubt(self, belief: Belief, axes: tuple[int, ...], squared_gap: float) -> Belief:
-        """Side with the likelier of track and sensor, but widen the box until it covers the other too.
-
-        The wider box makes the center buy external measurements, and those settle which of the two was right.
-        """
-        anchored = any(not source.axes and source.idle < ANCHORED for source in belief.sources)
-        likely, unlikely = 10 * squared_gap, squared_gap / 4
-        if anchored and axes == POSITION:
-            return belief.doubting(axes, track=unlikely, sensor=likely)
-        return belief.doubting(axes, track=likely, sensor=unlikely)
+    def _alarm(self, scores: dict[int, float]) -> float | None:
+        """The running mean, if any, by which a sensor keeps erring to one side. One outlier is not enough."""
+        alarms = []
+        for (weight, trend), (axis, score) in itertools.product(self._trends.items(), scores.items()):
+            trend[axis] += weight * (max(-OUTLIER, min(score, OUTLIER)) - trend[axis])
+            if trend[axis] ** 2 > ALARM**2 * weight / (2 - weight):
+                alarms.append(weight)
+        if not alarms:
+            return None
+        for trend, axis in itertools.product(self._trends.values(), scores):
+            trend[axis] = 0.0
+        return max(alarms)
 
     def _adopt(self, b: MessageB) -> None:
         self._hold(Belief.unpack(b.estimate, b.covariance, b.errors))
 
     def _hold(self, belief: Belief) -> None:
         self._x, self._P, self._sources = belief.x, belief.P, list(belief.sources)
+
+
+def _doubt_reading(belief: Belief, axes: tuple[int, ...], squared_gap: float) -> Belief:
+    """Side with the likelier of track and sensor, but widen the box until it covers the other too.
+
+    The wider box makes the center buy external measurements, and those settle which of the two was right.
+    """
+    anchored = any(not source.axes and source.idle < ANCHORED for source in belief.sources)
+    likely, unlikely = 10 * squared_gap, squared_gap / 4
+    if anchored and axes == POSITION:
+        return belief.doubting(axes, track=unlikely, sensor=likely)
+    return belief.doubting(axes, track=likely, sensor=unlikely)
+
+
+def _doubt_dead_reckoning(belief: Belief, variances: dict[int, float]) -> Belief:
+    """A track that leaves the fix may have been led off by the heading or the speed, so allow each a bias."""
+    for axis in (HEADING, SPEED):
+        if axis in variances:
+            belief = belief.doubting((axis,), track=variances[axis], sensor=variances[axis])
+    return belief
