@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -85,7 +85,7 @@ def keep_views(frames: Iterator[Frame], board: Board, count: int, folder: Path) 
 
     At rest, an image is sharp, and OptiTrack's poses belong to it whatever the camera's latency.
     """
-    say(f"Hold the board still in {count} different places; a view is taken each time it rests.")
+    say(f"A view is taken each time the board rests in a new place; {count} to go.")
     outlines: list[Array] = []
     previous, deadline, problem = np.empty(0), None, ""
     for frame in frames:
@@ -118,14 +118,20 @@ def follow_board(
 ) -> tuple[Trajectory, Trajectory]:
     """A body's poses in the world, and its camera's in a fixed board's frame, each on its own clock."""
     say(f"For {seconds:g} s, turn the car about all three axes in front of the board.")
-    bodies, cameras, end = [], [], None
+    bodies, cameras, end, problem = [], [], None, ""
     for frame in frames:
         end = end or frame.received + seconds
         if frame.received > end:
             break
         if str(body) in frame.bodies:
             bodies.append((frame.received, frame.body(body)))
-        with suppress(NotFound):
+        try:
             seen = board_in_camera(board.find(frame.grey()), frame.snapshot.intrinsics)
             cameras.append((frame.snapshot.captured, seen.inverse()))
+        except NotFound as reason:
+            problem = str(reason)
+    if not cameras:
+        raise LabError(f"the camera never saw the board {board.flags}: {problem}.")
+    if not bodies:
+        raise LabError(f"OptiTrack never tracked the rigid body {body}. Check it with `fab doctor`.")
     return track_of(bodies), track_of(cameras)

@@ -27,7 +27,7 @@ def calibrate_from_runs(runs: list[Run], name: str) -> Result:
     if len(sizes) > 1:
         raise InputError("its resolution differs between these runs. Name runs of one resolution.")
     drives = [_drive(run, name, car) for run in runs for car in run.plan.targets if car != name]
-    drive = fit_drives([drive for drive in drives if len(drive.target.times) > 1])
+    drive = fit_drives(drives)
     fit = drive.fit
     evidence = {
         "sightings": len(fit.inliers),

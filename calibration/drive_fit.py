@@ -4,7 +4,9 @@ The car stands on the floor, so the height of what the camera sees is known. Tha
 pitch and roll, which planar motion alone would leave free.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -92,12 +94,10 @@ class DriveFit:
 
 def fit_drives(drives: list[Drive]) -> DriveFit:
     """Calibrate one camera, or raise a `LabError` that says what the drives lack."""
-    drives = [drive.only(_moving(drive)) for drive in drives]
-    _require_sightings(drives)
+    drives = _narrowed(drives, _moving)
     pose, offset = _first_guess(drives), 0.0
     for _ in range(ROUNDS):
-        matched = [drive.only(_is_target(drive, pose, offset)) for drive in drives]
-        _require_sightings(matched)
+        matched = _narrowed(drives, partial(_is_target, camera=pose, offset=offset))
         fit, places = _refine(matched, pose, offset)
         _require_determined(fit, slack=10)
         pose, offset = nudge(pose, fit.x), offset + float(fit.x[6])
@@ -116,11 +116,14 @@ def _moving(drive: Drive) -> Mask:
     return covers(drive.target, drive.captured, SMOOTHING) & (speeds > MIN_SPEED)
 
 
-def _require_sightings(drives: list[Drive]) -> None:
+def _narrowed(drives: list[Drive], keep: Callable[[Drive], Mask]) -> list[Drive]:
+    """The drives with only the detections to keep, if those are enough."""
+    drives = [drive.only(keep(drive)) for drive in drives if len(drive.points) and len(drive.target.times)]
     if (count := sum(len(drive.points) for drive in drives)) < MIN_SIGHTINGS:
         raise LabError(
             f"it saw the moving target too seldom: {count} sightings of {MIN_SIGHTINGS} needed. {ADVICE}"
         )
+    return [drive for drive in drives if len(drive.points)]
 
 
 def _first_guess(drives: list[Drive]) -> Pose:

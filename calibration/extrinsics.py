@@ -133,10 +133,10 @@ def _from_drives(paths: list[Path], wanted: list[str] | None, out: Path, folder:
 
     runs = read_runs(paths, [Sightings])
     cameras = cameras_in(runs)
-    if not cameras or set(wanted or []) - set(cameras):
-        raise InputError(
-            f"these runs hold the sightings of {', '.join(cameras) or 'no camera'}, and no others."
-        )
+    if not cameras:
+        raise InputError("these runs hold no camera frames. Name a run in a lab, such as calibration_drive.")
+    if unknown := set(wanted or []) - set(cameras):
+        raise InputError(f"--device {min(unknown)}: these runs hold the sightings of {', '.join(cameras)}.")
     refused = []
     for name in wanted or cameras:
         try:

@@ -11,6 +11,7 @@ from calibration.intrinsics import main
 from calibration.patterns import Charuco
 from testbed.calibrations import read_intrinsics
 from testbed.errors import InputError, LabError
+from tests.calibration.labs import INVENTORY
 from tests.calibration.photos import LENS, save_photos
 from tests.support import command
 
@@ -89,3 +90,11 @@ def test_views_that_are_all_face_on_are_refused(tmp_path):
 def test_a_refusal_names_its_cause(data, tmp_path, pattern, board, cause):
     with pytest.raises(InputError, match=cause):
         main(sorted(data.glob(pattern)), **board, square=0.04, out=tmp_path / "lens.yaml")
+
+
+@pytest.mark.realtime
+def test_factory_values_come_through_the_devices_agent(tmp_path):
+    inventory = shutil.copy(INVENTORY, tmp_path / "inventory.yaml")
+    main(device="rsu1", factory=True, inventory=inventory)
+    camera = read_intrinsics(tmp_path / "calibrations" / "rsu1-intrinsics.yaml")
+    assert (camera.width, camera.height, camera.fx) == pytest.approx((848, 480, 613), abs=1)
