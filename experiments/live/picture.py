@@ -27,6 +27,7 @@ HISTORY = 60.0  # seconds of errors on the chart
 AFTERGLOW = 5  # steps for which a sensor shows as bought, since no frame is sold at every step
 NOTICES_KEPT = 20
 
+_SOURCES = {"MocapFrame": "Motive", "DriveReading": "drive", "ImuReading": "IMU", "Sightings": "camera"}
 _RECORDS = {kind.__name__: msgspec.json.Decoder(kind) for kind in (Estimate, Sightings)}
 
 
@@ -215,11 +216,11 @@ class Picture:
         if name not in self._statuses:
             return {"name": name, "state": "waiting", "detail": "has not answered yet"}
         (heard, status), progress = self._statuses[name], self._progress.get(name)
-        figures = [f"{rate:.0f} Hz {kind}" for kind, rate in status.rates.items()]
+        figures = [f"{_SOURCES.get(kind, kind)} {rate:.0f} Hz" for kind, rate in status.rates.items()]
         figures += [] if status.voltage is None else [f"{status.voltage:.1f} V"]
         state, detail = "ok", ", ".join(figures)
-        if now - heard > SILENCE:
-            state, detail = "silent", f"for {now - heard:.0f} s"
+        if now - heard > SILENCE:  # a virtual lab's agents end with the run
+            state, detail = ("ended", "") if self._ended else ("silent", f"for {now - heard:.0f} s")
         elif progress and progress.halt:
             state, detail = "stopped", progress.halt.text
         elif status.problem:

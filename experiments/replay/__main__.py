@@ -57,9 +57,9 @@ def main(
     print_phases(summary)
     if run.ended.status == "aborted":
         say(f"warning: the replay ends early, as the run did: {run.ended.reason}")
-    for notice in summary["notices"]:
-        if notice["kind"] in ("warning", "refused"):
-            say(f"warning: {notice['text']}")
+    noticed = [notice["text"] for notice in summary["notices"] if notice["kind"] in ("warning", "refused")]
+    for warning in dict.fromkeys([*noticed, *summary["warnings"]]):
+        say(f"warning: {warning}")
     print(f"Report: {folder / REPORT}")
 
 

@@ -1,9 +1,9 @@
 """Getting a sweep's runs done on a Dask cluster, whose scheduler gives a lost worker's runs to another."""
 
 import logging
+import time
 from collections import deque
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from experiments.sweep.pools import Outcomes
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 CONNECT_TIMEOUT = 10.0
-LOOK_AROUND = 2.0  # how often to count the workers
+POLL_PERIOD = 0.1
 TASKS_A_THREAD = 2  # sent ahead; each carries its files, so the whole sweep would swamp the scheduler
 
 
@@ -43,8 +43,6 @@ def _connect(address: str) -> "Client":
 
 
 def _gather(client: "Client", tasks: Sequence[Task]) -> Outcomes:
-    from distributed import wait
-
     waiting, threads = deque(tasks), None
     sent: dict[Future[Outcome], str] = {}
     while waiting or sent:
@@ -56,8 +54,7 @@ def _gather(client: "Client", tasks: Sequence[Task]) -> Outcomes:
         while waiting and len(sent) < TASKS_A_THREAD * max(threads, 1):
             task = waiting.popleft()
             sent[client.submit(perform, task, pure=False)] = task.name
-        with suppress(TimeoutError):
-            wait(list(sent), LOOK_AROUND, "FIRST_COMPLETED")
+        time.sleep(POLL_PERIOD)
         for future in [future for future in sent if future.done()]:
             name = sent.pop(future)
             try:

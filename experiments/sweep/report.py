@@ -3,16 +3,17 @@
 import math
 import shlex
 from collections.abc import Sequence
-from itertools import cycle
+from itertools import cycle, islice
 from pathlib import Path
+from typing import Any
 
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from experiments.folder import REPORT, write_whole
-from experiments.report.escape import one_line
 from experiments.report.page import NOTHING, Flagged, Page, Plot, Section, Table, number
-from experiments.report.style import MARKERS, PALETTE, legend, new_figure, styled
+from experiments.report.style import INK, MARKERS, colours, legend, new_figure, styled
 from experiments.sweep.results import MEANS_CSV, RUNS_CSV, Combination, Mean
 from experiments.sweep.store import RUNS, Definition, versions_in
 
@@ -25,8 +26,13 @@ COLUMNS = {  # a title, and its figure, scale and decimals
     "Level met, %": ("level_met", 100, 1),
     "Cost a step": (COST, 1, 2),
 }
-MOST_LABELS = 30  # beside the plot's points, beyond which they only hide each other
-LEGEND_COLUMNS = 4
+POINT: dict[str, Any] = {
+    "linestyle": "none",
+    "markersize": 7,
+    "markerfacecolor": "none",
+    "markeredgewidth": 1.2,
+}
+LEGEND_LETTERS = 130  # across the figure
 METHOD = (
     "Each figure is the mean over a combination's completed runs, ± half the width of its 95 % confidence "
     "interval (Student's t over the seeds). Errors are of the position."
@@ -42,7 +48,7 @@ def scopes(combinations: Sequence[Combination]) -> dict[str, str]:
     return {"While the service was requested": "service."} | phases
 
 
-def table(combinations: Sequence[Combination], prefix: str, caption: str = "") -> Table:
+def table(combinations: Sequence[Combination], prefix: str) -> Table:
     """A row for each combination."""
     keys, rows = list(combinations[0].values), []
     for combination in combinations:
@@ -50,7 +56,7 @@ def table(combinations: Sequence[Combination], prefix: str, caption: str = "") -
         runs = str(done) if done == planned else Flagged(f"{done} of {planned}")
         cells = (_cell(combination.mean(prefix + name), *style) for name, *style in COLUMNS.values())
         rows.append([*combination.values.values(), runs, *cells])
-    return Table([*keys, "Runs", *COLUMNS], rows, caption, len(keys))
+    return Table([*keys, "Runs", *COLUMNS], rows, labels=len(keys))
 
 
 def _cell(mean: Mean | None, scale: int, decimals: int) -> str:
@@ -87,7 +93,7 @@ def write_page(folder: Path, definition: Definition, combinations: Sequence[Comb
         sections=[
             Section("Cost against accuracy", plots),
             Section(title, [METHOD, table(combinations, prefix)]),
-            Section("By phase", [table(combinations, start, name) for name, start in others]),
+            *(Section(name, [table(combinations, start)]) for name, start in others),
             Section(
                 "Runs that are left out",
                 [Table(["Run", "Values", "Status", "Reason"], mishaps, labels=4)] if bad else [],
@@ -110,12 +116,14 @@ def _extremes(combinations: Sequence[Combination], prefix: str) -> str:
         means = [(mean.value, _named(c.values)) for c in combinations if (mean := c.mean(prefix + figure))]
         lowest = [name for value, name in means if value == min(means)[0]]
         if len(lowest) < len(means):
-            tied = f" and {len(lowest) - 1} more" if len(lowest) > 1 else ""
+            tied = f" (tied with {len(lowest) - 1} more)" if len(lowest) > 1 else ""
             text += f" Lowest mean {words}: {lowest[0]}{tied}."
     return text
 
 
-def _origin(folder: Path, definition: Definition, versions: dict[str, list[str]], example: str) -> dict[str, str]:
+def _origin(
+    folder: Path, definition: Definition, versions: dict[str, list[str]], example: str
+) -> dict[str, str]:
     return {
         "Sweep": str(definition),
         "Versions": ", ".join(f"{package} {' and '.join(found)}" for package, found in versions.items()),
@@ -126,38 +134,28 @@ def _origin(folder: Path, definition: Definition, versions: dict[str, list[str]]
 
 @styled
 def _cost_against_accuracy(combinations: Sequence[Combination], prefix: str) -> Figure:
-    """The first key gives the colour, and the others are written beside the points."""
-    series: dict[str, list[tuple[Mean, Mean, str]]] = {}
-    for combination in combinations:
+    """Colour shows the first key, and shape the others. Shapes are hollow, because points often coincide."""
+    firsts = [_named(dict(islice(combination.values.items(), 1))) for combination in combinations]
+    others = [_named(dict(islice(combination.values.items(), 1, None))) for combination in combinations]
+    hues, shapes = (
+        colours(dict.fromkeys(firsts)),
+        dict(zip(dict.fromkeys(others), cycle(MARKERS), strict=False)),
+    )
+    entries: dict[str, Artist] = {name: Line2D([], [], color=hue, lw=3) for name, hue in hues.items()}
+    entries |= {name: Line2D([], [], color=INK, marker=shape, **POINT) for name, shape in shapes.items()}
+    entries.pop("", None)
+    columns = max(1, min(len(entries), LEGEND_LETTERS // (8 + max(map(len, entries), default=0))))
+    heading = 0.15 + 0.16 * math.ceil(len(entries) / columns)
+    figure, (axes,) = new_figure(3.5 + heading, top=heading)
+    for combination, first, other in zip(combinations, firsts, others, strict=True):
         cost, error = combination.mean(prefix + COST), combination.mean(prefix + ERROR)
         assert cost is not None and error is not None
-        first, *rest = [f"{key}={value}" for key, value in combination.values.items()] or [""]
-        series.setdefault(first, []).append((cost, error, ", ".join(rest)))
-    heading = 0.15 + 0.16 * math.ceil(len(series) / LEGEND_COLUMNS)
-    figure, (axes,) = new_figure(3.5 + heading, top=heading)
-    entries: dict[str, Artist] = {}
-    for (name, points), colour, marker in zip(
-        series.items(), cycle(PALETTE), cycle(MARKERS[1:]), strict=False
-    ):
-        costs, errors, labels = zip(*points, strict=True)
-        x, y = [cost.value for cost in costs], [1000 * error.value for error in errors]
-        bars = [1000 * (error.margin or 0) for error in errors], [cost.margin or 0 for cost in costs]
-        entries[name] = axes.errorbar(x, y, *bars, fmt=marker, color=colour, capsize=2, elinewidth=0.7).lines[
-            0
-        ]
-        for label, place in _labels(labels, x, y).items() if len(combinations) <= MOST_LABELS else ():
-            axes.annotate(label, place, (5, 4), textcoords="offset points", fontsize=7, color=colour)
+        x, y, bars = cost.value, 1000 * error.value, (1000 * (error.margin or 0), cost.margin or 0)
+        axes.errorbar(
+            x, y, *bars, color=hues[first], marker=shapes[other], elinewidth=0.6, capsize=2, **POINT
+        )
     axes.set(xlabel="cost a step", ylabel="position RMSE, mm")
-    axes.margins(0.12)
     axes.grid()
-    if combinations[0].values:
-        legend(figure, entries, LEGEND_COLUMNS)
+    if entries:
+        legend(figure, entries, columns)
     return figure
-
-
-def _labels(labels: Sequence[str], x: list[float], y: list[float]) -> dict[str, tuple[float, float]]:
-    """Points that coincide share one label."""
-    at: dict[tuple[float, float], list[str]] = {}
-    for label, place in zip(labels, zip(x, y, strict=True), strict=True):
-        at.setdefault(place, []).append(label)
-    return {one_line("; ".join(names), 40): place for place, names in at.items()}

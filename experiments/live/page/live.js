@@ -8,7 +8,7 @@ const $ = (id) => document.getElementById(id);
 const token = () => location.hash.slice(1);
 const stream = new EventSource("frames");
 let layout, frame, stopFailure;
-let [errors, heard, wholeArena] = [[], performance.now(), false];
+let [errors, heard, wholeArena, outdated] = [[], performance.now(), false, false];
 
 function element(tag, text, kind = "") {
   return Object.assign(document.createElement(tag), { textContent: text, className: kind });
@@ -66,7 +66,7 @@ function agentRow({ name, state, detail, clock }) {
 }
 
 function draw() {
-  if (!frame || document.hidden) return;
+  outdated = false;
   const time = Math.min(Math.max(frame.time ?? 0, 0), layout.duration);
   $("clock").textContent = `${time.toFixed(1)} of ${layout.duration} s`;
   $("progress").value = time / layout.duration;
@@ -77,10 +77,15 @@ function draw() {
   drawMap($("map"), layout, frame, wholeArena);
 }
 
-let drawing = 0;
-function drawSoon() {
-  cancelAnimationFrame(drawing); // a slow browser skips frames instead of falling behind
-  drawing = requestAnimationFrame(draw);
+// Rests for twice as long as each picture took, so that a slow browser always has time for the button.
+async function keepDrawing() {
+  for (;;) {
+    await new Promise(requestAnimationFrame);
+    const began = performance.now();
+    if (frame && outdated) draw();
+    await new Promise(requestAnimationFrame);
+    await new Promise((wake) => setTimeout(wake, Math.min(2 * (performance.now() - began), 1000)));
+  }
 }
 
 stream.addEventListener("layout", ({ data }) => {
@@ -95,7 +100,7 @@ stream.addEventListener("frame", ({ data }) => {
   errors = errors.filter((row) => row.time >= errors.at(-1).time - layout.history);
   if (frame.closed) stream.close();
   showStatus();
-  drawSoon();
+  outdated = true;
 });
 
 $("stop").addEventListener("click", async () => {
@@ -112,9 +117,9 @@ $("stop").addEventListener("click", async () => {
 $("zoom").addEventListener("click", () => {
   wholeArena = !wholeArena;
   $("zoom").textContent = wholeArena ? "Close up" : "Whole arena";
-  drawSoon();
+  outdated = true;
 });
 
-addEventListener("resize", drawSoon);
-document.addEventListener("visibilitychange", drawSoon);
+addEventListener("resize", () => (outdated = true));
 setInterval(showStatus, 250);
+keepDrawing();
