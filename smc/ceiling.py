@@ -7,6 +7,8 @@ from smc.checks import Array, Mask
 from smc.knapsack import ENUMERATED, ROUNDING, subsets
 from smc.problem import Problem
 
+_ENUMERATED_WITH_ERRORS = 8
+"""Each subset costs an inverse, which is dearer with the sensors' errors in the state."""
 _OTHER_AXES = 1e-3
 """The weight of the axes that are not the worst: they count where the worst cannot be helped."""
 
@@ -14,11 +16,12 @@ _OTHER_AXES = 1e-3
 def best_within(problem: Problem, ceiling: float) -> Mask:
     """The sensors, costing `ceiling` at most, that bring the worst ratio k*/k lowest.
 
-    Every subset is considered up to twelve affordable sensors; beyond, the choice is greedy.
+    Among few affordable sensors every subset is considered; among many, the choice is greedy.
     """
     budget = ceiling * (1 + ROUNDING)
     affordable = np.flatnonzero(problem.costs <= budget)
-    search = _enumerate if len(affordable) <= ENUMERATED else _grow
+    most = ENUMERATED if len(problem.covariance) == len(problem.box) else _ENUMERATED_WITH_ERRORS
+    search = _enumerate if len(affordable) <= most else _grow
     sets = search(problem, affordable, budget)
     scores = _shortfall(problem, sets)
     chosen: Mask = sets[np.lexsort((sets.dot(problem.costs), scores))[0]]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from msgspec.structs import replace
 
+from smc import ekf
 from smc.checks import Array, SmcError, check_cost, check_vector
 from smc.fusion import Buy, answer
 from smc.messages import ErrorSource, MessageA, MessageB, MessageC
@@ -56,7 +57,7 @@ class RobustFusion:
             self._jury.note_onboard_fix(a.time)
 
         admitted: list[MessageC] = []
-        C, V, residuals = np.zeros((0, 1, len(belief.x))), np.ones((0, 1, 1)), np.zeros((0, 1))
+        C, V, residuals = ekf.stack([], len(belief.x))
         if offers:
             sightings = carry_forward(a, belief.x[:OWN], offers, self._figures)
             belief, passed = self._gate(a, belief, offers, sightings)
