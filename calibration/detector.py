@@ -106,7 +106,7 @@ def train(
 ) -> None:
     """Train a YOLO, report its mAP on held-out frames, and write it as .pt and .onnx.
 
-    Example, sized for a CPU: python -m calibration.detector train --image-size 320 --width 0.125 --epochs 24
+    Example, sized for a CPU: python -m calibration.detector train --image-size 320 --width 0.125 --epochs 30
     """
     from calibration import training
 
