@@ -11,6 +11,7 @@ from pathlib import Path
 import msgspec
 from ruamel.yaml import YAML
 
+from testbed.cli import say
 from testbed.deploy.needs import Facts, device_needs
 from testbed.deploy.steward.facts import describe
 from testbed.deploy.steward.service import Service
@@ -82,11 +83,12 @@ class Site(contextlib.ExitStack):
     def lab(self):
         return open_lab(self.folder / "inventory.yaml")
 
-    def spawn(self, module, *arguments, **options):
-        """Start `python -m module` on the hub."""
+    def spawn(self, module, *arguments, env=(), **options):
+        """Start `python -m module` on the hub. `env` adds to the environment."""
+        env = {**os.environ, "PYTHONDONTWRITEBYTECODE": "", **dict(env)}
         pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         command = self.hub.command(sys.executable, "-m", module, *arguments)
-        return subprocess.Popen(command, cwd=self.folder, text=True, **pipes | options)
+        return subprocess.Popen(command, cwd=self.folder, env=env, text=True, **pipes | options)
 
     def python(self, module, *arguments, status=0, **options):
         """Run it to its end, which must be this exit status."""
@@ -109,7 +111,7 @@ class Site(contextlib.ExitStack):
         """Download now what a hub without a route could not."""
         facts, lab = msgspec.convert(describe(self.folder, []), Facts), self.lab
         for name in lab.inventory.devices:
-            Wheelhouse(device_needs(lab, name, facts), facts).wheels(print)
+            Wheelhouse(device_needs(lab, name, facts), facts).wheels(say)
 
     def __exit__(self, *details):
         for root in {*self.roots.values(), *self.folder.glob(".testbed/*/installed")}:

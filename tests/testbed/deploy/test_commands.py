@@ -1,9 +1,16 @@
 """The commands on the shipped virtual lab, `fab doctor`, and bad input."""
 
-import os
+import contextlib
+import shutil
+import sys
+import time
 
 import pytest
 
+from devices.readings import Body, MocapFrame
+from devices.virtual.motive import VirtualMotive
+from testbed.deploy.wheelhouse import write_wheel
+from testbed.geometry import Pose
 from tests.testbed.deploy.labs import DEVICES, HUB, Site, column
 
 
@@ -18,7 +25,7 @@ def started(done):
 
 
 def test_the_virtual_lab_deploys_offline_and_is_operated_in_parts(site):
-    offline = {"env": {**os.environ, "PIP_NO_INDEX": "1", "XDG_CACHE_HOME": str(site.folder / "cache")}}
+    offline = {"env": {"PIP_NO_INDEX": "1", "XDG_CACHE_HOME": str(site.folder / "cache")}}
     done = site.fab("deploy", **offline)
     assert started(done) == [*HUB, *DEVICES]
     assert not (site.folder / "cache").exists()
@@ -98,7 +105,49 @@ def test_mistakes_get_one_message(site, arguments, status, message):
 
 
 def test_every_task_is_listed_with_an_example_and_nothing_heavy_is_loaded(site):
-    done = site.fab("--list", env={**os.environ, "PYTHONPROFILEIMPORTTIME": "1"})
+    done = site.fab("--list", env={"PYTHONPROFILEIMPORTTIME": "1"})
     for task in ("deploy", "status", "logs", "start", "stop", "rollback", "doctor"):
         assert f"Example: fab {task}" in done.stdout
     assert not any(heavy in done.stderr for heavy in ("numpy", "zmq", "typer"))
+
+
+def test_doctor_asks_motive_for_its_bodies_before_the_first_deploy(site):
+    motive = VirtualMotive("127.0.0.1", {1: "target", 2: "vehicle1"})
+    bodies = [Body(number, name, True, Pose((number, 0, 0))) for number, name in motive.bodies.items()]
+    site.inventory["devices"] = {
+        name: {"role": "vehicle", "host": "127.0.0.1", "rigid_body": name}
+        for name in ("vehicle1", "vehicle2")
+    }
+    with (
+        site.changed(site.inventory["optitrack"], command_port=motive.port),
+        contextlib.closing(motive),
+        site.spawn("fabric", "doctor", "--backend", "hardware", "--only", "mocap") as doctor,
+    ):
+        while doctor.poll() is None:
+            motive.poll(now := time.monotonic())
+            motive.publish(MocapFrame(now, round(100 * now), bodies))
+            time.sleep(0.01)
+        found = doctor.stdout.read()
+    assert "Motive lists 'vehicle1'" in found
+    assert "does not list vehicle2's rigid body 'vehicle2'" in found
+
+
+@pytest.mark.long
+def test_a_jetsons_own_torch_is_the_one_that_its_agent_gets(site, sshd, tmp_path):
+    """The packages are empty stand-ins in the user's site folder, and one wheel is the inventory's own."""
+    own = sshd.home / ".local/lib/python{}.{}/site-packages".format(*sys.version_info)
+    site.callback(shutil.rmtree, sshd.home / ".local")
+    for module in ("torch", "torchvision", "pyrealsense2"):
+        (own / module).mkdir(parents=True)
+        (own / module / "__init__.py").touch()
+    for module, version in (("torch", "2.5.0a0+nv24.8"), ("torchvision", "0.20.0")):
+        shutil.unpack_archive(write_wheel(tmp_path, module, version), own, "zip")
+    site.place({"rsu1": sshd}, tmp_path / "root")
+    site.inventory["devices"]["rsu1"]["packages"] = [write_wheel(site.folder, "my_board", "1.0").name]
+    with site.changed(site.inventory["optitrack"], command_port=site.inventory["hub"]["port"]):
+        assert "weights" in site.fab("deploy", "--backend", "hardware").stderr
+    (python,) = tmp_path.glob("root/venvs/*/bin/python")
+    code = "import importlib.metadata as m, torch; print(torch.__file__, m.version('my_board'))"
+    found = sshd.host.run(python, "-c", code, env={"HOME": str(sshd.home)}).stdout
+    assert found == f"{own}/torch/__init__.py 1.0\n"
+    assert list(tmp_path.glob("root/venvs/*/lib/*/site-packages/ultralytics"))

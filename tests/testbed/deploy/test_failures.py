@@ -137,6 +137,7 @@ def test_a_device_goes_back_by_itself_when_the_link_is_lost_after_the_switch(sit
     assert "going back by itself: target" in said
 
 
+@pytest.mark.long
 def test_a_deploy_that_is_killed_is_taken_back_and_frees_the_lock(site):
     with (
         site.edited("print('kill now'); time.sleep(60)"),
@@ -156,6 +157,7 @@ def test_a_release_that_never_answers(site):
     assert "    stuck" in said
 
 
+@pytest.mark.long
 def test_a_port_that_is_taken_leaves_the_bus_where_it_was(site):
     with socket.create_server(("127.0.0.1", 0)) as taken:  # noqa: SIM117
         with site.changed(site.inventory["hub"], port=taken.getsockname()[1]):
@@ -176,6 +178,7 @@ def test_a_killed_agent_comes_back_by_itself_and_its_log_can_be_followed(site):
     assert row["pid"] != pid
 
 
+@pytest.mark.long
 def test_a_deploy_mends_a_killed_supervisord_and_an_altered_release(site, root):
     pid = hear(site, "pid")["target"]
     supervisord = int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1])
