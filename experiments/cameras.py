@@ -15,9 +15,10 @@ from testbed.routes import CENTER
 
 SLOWEST_FRAME = 0.1
 FAULT_MARGIN = 0.5  # an offer this near to a scripted fault may be touched by it
-SMALLEST_BUMP = 0.02  # below a camera's own noise, a shift is not worth a calibration
+SMALLEST_BUMP = 0.035  # below a camera's own noise, a shift is not worth a calibration
 PERSISTENCE = 1.5  # the correlation time allowed to the slow part of a healthy camera's error
 SURPRISE = 24.0  # χ² with four degrees of freedom passes this once in 12,000 times
+LAST_SHARES = (1.0, 0.5, 0.25)  # of the offers, each judged alone, since a bump may come during the run
 FEWEST_OFFERS = 30
 OUTLIER = 6.0  # in medians of the scatter
 
@@ -93,14 +94,19 @@ def bump(run: Run, name: str, offers: Offers) -> float | None:
         back = np.exp(-1j * carrier[:, 2])
         place, residual = (place - carrier[:, :2] @ [1, 1j]) * back, residual * back
     rows = np.flatnonzero(~np.isnan(residual) & ~_scripted(run, name, offers.time))
-    if len(rows) < FEWEST_OFFERS:
-        return None
-    scatter = np.abs(residual[rows] - np.median(residual[rows].real) - 1j * np.median(residual[rows].imag))
-    rows = rows[scatter <= OUTLIER * np.median(scatter)]  # such as another car taken for the target
-    shift, surprise = _misplacement(
-        offers.time[rows], offers.target[rows], place[rows], residual[rows], offers.variance[rows].mean()
-    )
-    return shift if shift > SMALLEST_BUMP and surprise > SURPRISE else None
+    for share in LAST_SHARES:
+        if len(last := rows[int((1 - share) * len(rows)) :]) < FEWEST_OFFERS:
+            break
+        scatter = np.abs(
+            residual[last] - np.median(residual[last].real) - 1j * np.median(residual[last].imag)
+        )
+        kept = last[scatter <= OUTLIER * np.median(scatter)]  # not, say, another car taken for the target
+        shift, surprise = _misplacement(
+            offers.time[kept], offers.target[kept], place[kept], residual[kept], offers.variance[kept].mean()
+        )
+        if shift > SMALLEST_BUMP and surprise > SURPRISE:
+            return shift
+    return None
 
 
 def _scripted(run: Run, name: str, times: Array) -> NDArray[np.bool_]:

@@ -34,7 +34,8 @@ class Run:
             raise InputError(
                 f"{file}: there is no such recording. Name a run's folder, such as one in runs/."
             )
-        wanted = set(KINDS) - {Snapshot} if kinds is None else {*kinds, Manifest, Started, Ended}
+        wanted: list[type[Struct]] = [Manifest, Started, Ended]
+        wanted += [kind for kind in KINDS if kind is not Snapshot] if kinds is None else kinds
         self.folder = file.parent
         self.records: list[tuple[str, float, Any]] = list(read_recording(file, wanted))
         self._by_kind: dict[type, list[tuple[str, float, Any]]] = defaultdict(list)

@@ -11,9 +11,20 @@ from matplotlib.figure import Figure
 from experiments.data import Array
 from experiments.report.escape import one_line
 from experiments.report.page import percent
-from experiments.report.style import BLUE, GREEN, GREY, INK, RED, colours, legend, new_figure, styled
+from experiments.report.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    MOST_POINTS,
+    RED,
+    colours,
+    legend,
+    new_figure,
+    styled,
+)
 from experiments.report.subject import Subject
-from experiments.report.time_axis import LEFT, line, mark_time, scale, swatch
+from experiments.report.time_axis import LEFT, binned, line, mark_time, scale, swatch
 from experiments.steps import Steps
 from smc.levels import alpha
 
@@ -38,15 +49,21 @@ def label_error_stack(stack: Sequence[Axes]) -> None:
 def errors(subject: Subject, steps: Steps) -> Figure:
     """The paper's Figure 5, for one target."""
     figure, stack = error_stack()
-    time, error, onboard = steps.time, np.abs(steps.error), np.abs(steps.onboard_error)
-    entries: dict[str, Artist] = {}
+    time, entries = steps.time, dict[str, Artist]()
+    size = 1 if len(steps) <= MOST_POINTS else 3 * len(steps) // MOST_POINTS
+    pause = (size + 0.5) * subject.plan.dt  # a longer one means that records were lost
     for axis, axes in enumerate(stack[:4]):
+        onboard, own = (
+            binned(time, np.abs(e[:, axis]), size, True) for e in (steps.onboard_error, steps.error)
+        )
         entries = {
-            "onboard only": line(axes, time, onboard[:, axis], **ONBOARD),
-            "estimate": line(axes, time, error[:, axis], color=BLUE, linewidth=0.8),
-            "requested bound k": line(axes, time, steps.requested[:, axis], **REQUESTED),
-            "certified bound k*": line(axes, time, steps.certified[:, axis], **_CERTIFIED),
+            "onboard only": line(axes, *onboard, pause, **ONBOARD),
+            "estimate": line(axes, *own, pause, color=BLUE, linewidth=0.8),
+            "certified bound k*": line(axes, time, steps.certified[:, axis], pause, **_CERTIFIED),
         }
+        highest = 3 * axes.dataLim.y1  # a bound far above the rest would flatten it
+        entries["requested bound k"] = line(axes, time, steps.requested[:, axis], pause, **REQUESTED)
+        axes.set_ylim(top=1.08 * min(axes.dataLim.y1, highest))
     cost = line(stack[4], time, steps.cost, color=BLUE, linewidth=0.6, drawstyle="steps-post")
     stack[4].fill_between(*cost.get_data(), step="post", color=BLUE, alpha=0.15, linewidth=0)
     stack[4].set_ylim(top=1.1 * steps.cost.max() or 1.0)
@@ -138,11 +155,13 @@ def _shares(axes: Axes, shares: dict[str, float | None], p: float) -> None:
 def nees(subject: Subject) -> Figure:
     """Each target's normalized estimation error squared, over time."""
     figure, (axes,) = new_figure(2.0, left=LEFT, top=0.5)
-    several, entries = len(subject.targets) > 1, dict[str, Artist]()
+    entries: dict[str, Artist] = {}
     for name, colour in colours(subject.targets).items():
         steps = subject.targets[name]
-        label = f"NEES of {name}" if several else "NEES"
-        entries[label] = line(axes, steps.time, steps.nees, color=colour, linewidth=0.6, alpha=0.85)
+        entries["each step"] = line(axes, steps.time, steps.nees, color="#BCC3CC", linewidth=0.5, zorder=1)
+        size = max(20, len(steps) // 100)
+        label = name if len(subject.targets) > 1 else f"mean of {size} steps"
+        entries[label] = line(axes, *binned(steps.time, steps.nees, size), color=colour, linewidth=1.2)
     limit = alpha(subject.plan.p, 4)
     entries["expected mean"] = axes.axhline(4, color=GREY, linewidth=0.9, linestyle="--")
     entries[f"{100 * subject.plan.p:g} % limit"] = axes.axhline(limit, color=INK, linewidth=0.9)
@@ -150,5 +169,5 @@ def nees(subject: Subject) -> Figure:
     if axes.get_ylim()[1] > 5 * limit:  # or the limit would lie on the axis
         axes.set_yscale("symlog", linthresh=10)
         axes.yaxis.set_major_formatter("{x:g}")
-    legend(figure, entries | mark_time(subject, [axes]))
+    legend(figure, entries | mark_time(subject, [axes]), columns=8)
     return figure

@@ -36,7 +36,7 @@ def timeline(subject: Subject) -> Figure | None:
     for name, steps in subject.targets.items():
         rows[f"{name} service", service] = stretches(steps.time, steps.in_service, subject.plan.dt)
         rows[f"{name} missed B", missing] = stretches(steps.time, steps.missed, subject.plan.dt)
-        rows[f"{name} untracked", missing] = stretches(
+        rows[f"{name} no truth", missing] = stretches(
             steps.time, np.isnan(steps.truth[:, 0]), subject.plan.dt
         )
     for kind, spans in ((scripted, faults(subject.run)), (missing, subject.gaps)):

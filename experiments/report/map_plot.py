@@ -48,7 +48,7 @@ def lab_map(subject: Subject, target: str) -> Figure:
         for name, pose in cameras.items():
             _cone(lab, subject, name, pose)
         entries |= _purchases(lab, subject, steps, 0.014 * width)
-    legend(figure, entries)
+    legend(figure, entries, columns=6 if len(entries) <= 6 else 4)
     return figure
 
 

@@ -73,6 +73,7 @@ class Plot:
     name: str
     figure: Figure
     caption: str
+    title: str = ""
 
     def svg(self) -> Markup:
         """The figure as an element; matplotlib has escaped its text."""

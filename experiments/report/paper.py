@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
-from numpy.lib.stride_tricks import sliding_window_view
 
 from experiments.data import Array, Run
 from experiments.folder import SUMMARY, write_json, write_whole
@@ -16,7 +15,7 @@ from experiments.report.page import Page, Plot, Section, Table, number, percent
 from experiments.report.style import BLUE, GREEN, ORANGE, RED, SKY, legend, new_figure, styled
 from experiments.report.subject import Subject
 from experiments.report.tables import coverage_cell
-from experiments.report.time_axis import LEFT, bars, label_rows, line, mark_time, stretches, swatch
+from experiments.report.time_axis import LEFT, bars, binned, label_rows, line, mark_time, stretches, swatch
 from smc.messages import MessageA, MessageC
 from smc.problem import Pick, Problem
 from smc.selection import find_selector
@@ -124,9 +123,7 @@ def _errors(subjects: Mapping[str, Subject]) -> Figure:
         for axes, error in zip(stack, np.abs(steps.error).T, strict=False):
             line(axes, steps.time, error, color=colour, linestyle=dashes, linewidth=0.8)
         line(stack[4], steps.time, steps.cost, color=colour, linewidth=0.4, alpha=0.3, drawstyle="steps-post")
-        means = (
-            sliding_window_view(values, _COST_WINDOW).mean(axis=1) for values in (steps.time, steps.cost)
-        )
+        means = binned(steps.time, steps.cost, _COST_WINDOW)
         entries[name] = line(stack[4], *means, color=colour, linestyle=dashes, linewidth=1.3, zorder=3)
     label_error_stack(stack)
     legend(figure, entries | mark_time(first, stack))

@@ -9,8 +9,9 @@ from experiments.report import error_plots, health_plots, sensor_plots, tables
 from experiments.report.exports import EXPORTS, export_run
 from experiments.report.map_plot import lab_map
 from experiments.report.page import Block, Page, Plot, Section, number, percent
+from experiments.report.style import MOST_POINTS
 from experiments.report.subject import Subject
-from experiments.report.verdict import promise, shortfall, verdict
+from experiments.report.verdict import shortfall, verdict
 
 
 def write_run_report(folder: Path, out: Path | None, export: bool) -> Summary:
@@ -36,6 +37,7 @@ def _page(subject: Subject) -> Page:
     sections = [Section(title, list(blocks(subject))) for title, blocks in parts.items()]
     sections.append(Section("Provenance", [tables.provenance(subject)]))
     tags = [f"{key} {summary[key]}" for key in ("backend", "host", "selector", "estimator", "seed")]
+    tags += filter(None, [subject.run.manifest.source])
     alarms = {f"Alarm: {notice.text}.": None for _, notice in subject.notices if notice.kind == "alarm"}
     warnings = [*alarms, *summary["warnings"]]
     return Page(
@@ -53,7 +55,7 @@ def _tiles(summary: Summary) -> list[tuple[str, str, str]]:
         (
             "Position within k*",
             tables.coverage_cell(service, "position", summary["p"]),
-            promise(summary["p"]),
+            f"all four axes: {percent(service['within_certified']['all'])}",
         ),
         ("Level met", percent(service["level_met"]), f"of {number(service['steps'], 0)} served steps"),
         ("Cost per step", number(service["cost_per_step"], 2), f"{number(owed, 2)} in all"),
@@ -62,18 +64,17 @@ def _tiles(summary: Summary) -> list[tuple[str, str, str]]:
 
 def _errors(subject: Subject) -> Iterator[Block]:
     for target, steps in subject.targets.items():
-        name, caption = subject.named(
-            "errors",
-            target,
+        caption = (
             "The estimate's error, with the requested and certified bounds, and the cost of the sensors "
-            "bought. A second filter, fed the onboard readings alone, coincides with it until the service "
-            "begins.",
+            "bought. The onboard-only filter gets the same onboard readings, and no help."
         )
-        yield Plot(name, error_plots.errors(subject, steps), caption)
+        if len(steps) > MOST_POINTS:
+            caption += " The run is long, so errors are drawn as their peaks."
+        yield subject.plot("errors", target, error_plots.errors(subject, steps), caption)
 
 
 def _maps(subject: Subject) -> Iterator[Block]:
-    text = "The tracks from above."
+    text = "The tracks from above; the arena's edge, where it is in view, is dashed."
     if subject.run.manifest.host == "replay":
         text += " The car's path is the recorded one: the replayed estimate did not steer it."
     if any(device.camera for device in subject.plan.devices.values()):
@@ -82,8 +83,7 @@ def _maps(subject: Subject) -> Iterator[Block]:
             "A camera on a car is drawn where the car ended, with its track dotted."
         )
     for target in subject.targets:
-        name, caption = subject.named("map", target, text)
-        yield Plot(name, lab_map(subject, target), caption)
+        yield subject.plot("map", target, lab_map(subject, target), text)
 
 
 def _purchases(subject: Subject) -> Iterator[Block]:
@@ -91,8 +91,8 @@ def _purchases(subject: Subject) -> Iterator[Block]:
         return
     for target, steps in subject.targets.items():
         if steps.in_service.any():
-            name, caption = subject.named("purchases", target, "Which sensor was bought when.")
-            yield Plot(name, sensor_plots.purchases(subject, target), caption)
+            figure = sensor_plots.purchases(subject, target)
+            yield subject.plot("purchases", target, figure, "Which sensor was bought when.")
     yield tables.ledger_table(subject.summary)
 
 
@@ -114,7 +114,7 @@ def _coverage(subject: Subject) -> Iterator[Block]:
         "nees",
         error_plots.nees(subject),
         "Normalized estimation error squared, eᵀP⁻¹e. It averages 4 when the covariance is right, and more "
-        "when the filter is overconfident.",
+        "when the filter is overconfident. A share p of single steps should lie under the limit.",
     )
 
 
@@ -142,7 +142,7 @@ def _timing(subject: Subject) -> Iterator[Block]:
         yield tables.timing_table(timing, subject.plan.dt)
     elif (host := subject.run.manifest.host) != "real time":
         missed = subject.summary["overall"]["deadline_misses"]
-        yield f"A {host} run times nothing and has one clock. Steps that got no Message B in time: {missed}."
+        yield f"Nothing is timed in a {host} run. Steps that got no Message B in time: {missed}."
     if figure := health_plots.clocks(subject):
         yield Plot(
             "clocks",

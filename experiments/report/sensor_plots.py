@@ -1,5 +1,7 @@
 """Which sensor was bought when, and how good its measurements were."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
@@ -35,18 +37,15 @@ def residuals(subject: Subject) -> Figure:
     figure, stack = new_figure(0.95 + 0.8 * count, count, left=LEFT, top=0.5, hspace=0.18)
     entries: dict[str, Artist] = {}
     for axes, (name, (times, residual, variance)) in zip(stack, subject.residuals.items(), strict=True):
-        pauses = np.flatnonzero(np.diff(times) > max(0.5, subject.end / 100)) + 1
-        times = np.insert(times, pauses, times[pauses])
-        x, y, spread = (
-            np.insert(v, pauses, np.nan) for v in (residual.real, residual.imag, 2 * variance**0.5)
-        )
+        x, y, spread = residual.real, residual.imag, 2 * np.sqrt(variance)
+        draw = partial(line, axes, times, pause=max(0.5, subject.end / 100), linewidth=0.5)
         entries = {
-            "x residual (m)": line(axes, times, x, color=BLUE, linewidth=0.5),
-            "y residual (m)": line(axes, times, y, color=ORANGE, linewidth=0.5, alpha=0.85),
-            "declared ±2σ": line(axes, times, spread, color=INK, linewidth=0.5),
+            "x residual (m)": draw(x, color=BLUE),
+            "y residual (m)": draw(y, color=ORANGE, alpha=0.85),
+            "declared ±2σ": draw(spread, color=INK),
         }
-        line(axes, times, -spread, color=INK, linewidth=0.5)
-        reach = 1.05 * np.nanmax(np.abs([x, y, spread]))
+        draw(-spread, color=INK)
+        reach = 1.1 * np.nanmax(np.abs([x, y, spread]))
         axes.set_ylim(top=reach)
         scale(axes, one_line(name, 13), bottom=-reach)
     legend(figure, entries | mark_time(subject, stack))

@@ -4,6 +4,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from experiments import metrics
@@ -12,6 +13,7 @@ from experiments.data import Array, Run
 from experiments.incidents import gaps, notices
 from experiments.report import style
 from experiments.report.escape import file_stems
+from experiments.report.page import Plot
 from experiments.steps import Steps, phases, steps_of
 from testbed.records import Health
 
@@ -53,8 +55,8 @@ class Subject:
             if (offers := found.get(name)) and not np.isnan(offers.residual).all()
         }
 
-    def named(self, plot: str, target: str, caption: str) -> tuple[str, str]:
-        """A plot's name and caption, which say whose it is when there are several targets."""
+    def plot(self, name: str, target: str, figure: Figure, caption: str) -> Plot:
+        """A target's plot, which says whose it is when there are several."""
         if len(self.plan.targets) == 1:
-            return plot, caption
-        return f"{plot}-{self.stems[target]}", f"{target}. {caption}"
+            return Plot(name, figure, caption)
+        return Plot(f"{name}-{self.stems[target]}", figure, caption, title=target)

@@ -54,9 +54,21 @@ def scale(axes: Axes, label: str, bottom: float = 0.0) -> None:
     axes.grid(axis="y")
 
 
-def line(axes: Axes, times: Array, values: Array, **look: Any) -> Line2D:
-    """Draw a series, however long."""
+def line(axes: Axes, times: Array, values: Array, pause: float = np.inf, **look: Any) -> Line2D:
+    """Draw a series, however long. It is broken wherever it has no sample for more than `pause`."""
+    breaks = np.flatnonzero(np.diff(times) > pause) + 1
+    times, values = np.insert(times, breaks, times[breaks]), np.insert(values, breaks, np.nan)
     return axes.plot(*thinned(times, values), **look)[0]
+
+
+def binned(times: Array, values: Array, size: int, peaks: bool = False) -> tuple[Array, Array]:
+    """The mean, or the peak, of each `size` samples in turn; NaN only where all of them are."""
+    starts, known = np.arange(0, len(times), size), ~np.isnan(values)
+    middles = np.add.reduceat(times, starts) / np.diff(starts, append=len(times))
+    if peaks:
+        return middles, np.fmax.reduceat(values, starts)
+    counts = np.add.reduceat(known.astype(float), starts)
+    return middles, np.add.reduceat(np.nan_to_num(values), starts) / np.where(counts, counts, np.nan)
 
 
 def label_rows(axes: Axes, names: Sequence[str]) -> None:
@@ -68,12 +80,13 @@ def label_rows(axes: Axes, names: Sequence[str]) -> None:
 
 
 def stretches(times: Array, chosen: NDArray[np.bool_], dt: float) -> list[tuple[float, float]]:
-    """The start and end of each unbroken run of chosen steps. Breaks too short to print are closed."""
+    """The start and end of each run of chosen steps. Nothing, and no break, is left too short to print."""
     if not chosen.any():
         return []
-    at = times[chosen]
-    breaks = np.flatnonzero(np.diff(at) > max(1.5 * dt, (times[-1] - times[0]) / MOST_POINTS))
-    return list(zip(at[np.r_[0, breaks + 1]].tolist(), (at[np.r_[breaks, -1]] + dt).tolist(), strict=True))
+    at, least = times[chosen], max(dt, (times[-1] - times[0]) / MOST_POINTS)
+    breaks = np.flatnonzero(np.diff(at) > 1.5 * least)
+    starts, ends = at[np.r_[0, breaks + 1]], at[np.r_[breaks, -1]] + least
+    return list(zip(starts.tolist(), ends.tolist(), strict=True))
 
 
 def bars(axes: Axes, row: int, spans: Sequence[tuple[float, float]], colour: str, width: float = 9) -> None:

@@ -37,11 +37,11 @@ def shortfall(summary: Summary) -> str | None:
         for steps, block in blocks.items():
             share = block["within_certified"][key]
             if share is not None and share < p:
-                return f"the {error} was inside it on only {percent(share)} of {steps}, against {promise(p)}"
+                return f"the {error} was inside it on only {percent(share)} of {steps}, against {_promise(p)}"
     return None
 
 
-def promise(p: float) -> str:
+def _promise(p: float) -> str:
     """The probability that the service sells."""
     return f"the {100 * p:g}\u00a0% promised"
 
@@ -69,7 +69,7 @@ def _finding(summary: Summary) -> tuple[str, Tone]:
     held = f"{effect}, and the certified bound held on {percent(share)} of served steps"
     if service["level_met"] < summary["p"]:
         return f"{held}, but it met the requested level on only {percent(service['level_met'])}", "neutral"
-    return f"{held}, against {promise(summary['p'])}", "good" if rmse <= onboard else "neutral"
+    return f"{held}, against {_promise(summary['p'])}", "good" if rmse <= onboard else "neutral"
 
 
 def _capital(text: str) -> str:

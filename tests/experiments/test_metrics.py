@@ -203,6 +203,15 @@ def test_slow_errors_and_a_scripted_bias_are_no_bump(wandering):
     assert figures["warnings"] == []
 
 
+def test_a_bump_during_the_run_is_found_despite_outliers(wandering):
+    offers = offers_of(wandering)["vehicle2"]
+    noise = np.random.default_rng(0).normal(size=(len(offers.time), 2)) @ [1, 1j] * offers.variance**0.5
+    noise[::25] += 1.0
+    assert bump(wandering, "vehicle2", changed(offers, residual=noise)) is None
+    knocked = changed(offers, residual=noise + 0.08 * (offers.time > 15))
+    assert bump(wandering, "vehicle2", knocked) == approx(0.08, abs=0.01)
+
+
 @pytest.mark.parametrize("slow_share", [1.0, 0.5])
 def test_no_healthy_camera_in_hundreds_is_taken_for_bumped(wandering, slow_share):
     random = np.random.default_rng(0)
