@@ -134,20 +134,21 @@ def test_doctor_asks_motive_for_its_bodies_before_the_first_deploy(site):
 
 @pytest.mark.long
 def test_a_jetsons_own_torch_is_the_one_that_its_agent_gets(site, sshd, tmp_path):
-    """The packages are empty stand-ins in the user's site folder, and one wheel is the inventory's own."""
+    """The packages are stand-ins in the user's site folder, and one wheel is the inventory's own."""
     own = sshd.home / ".local/lib/python{}.{}/site-packages".format(*sys.version_info)
     site.callback(shutil.rmtree, sshd.home / ".local")
     for module in ("torch", "torchvision", "pyrealsense2"):
         (own / module).mkdir(parents=True)
-        (own / module / "__init__.py").touch()
+        (own / module / "__init__.py").write_text(f"raise ImportError('the system {module}')")
     for module, version in (("torch", "2.5.0a0+nv24.8"), ("torchvision", "0.20.0")):
         shutil.unpack_archive(write_wheel(tmp_path, module, version), own, "zip")
     site.place({"rsu1": sshd}, tmp_path / "root")
     site.inventory["devices"]["rsu1"]["packages"] = [write_wheel(site.folder, "my_board", "1.0").name]
     with site.changed(site.inventory["optitrack"], command_port=site.inventory["hub"]["port"]):
-        assert "weights" in site.fab("deploy", "--backend", "hardware").stderr
+        assert "rsu1: warning" in site.fab("deploy", "--backend", "hardware").stderr
     (python,) = tmp_path.glob("root/venvs/*/bin/python")
-    code = "import importlib.metadata as m, torch; print(torch.__file__, m.version('my_board'))"
+    code = "from importlib import metadata, util\n"
+    code += "print(util.find_spec('torch').origin, metadata.version('my_board'))"
     found = sshd.host.run(python, "-c", code, env={"HOME": str(sshd.home)}).stdout
     assert found == f"{own}/torch/__init__.py 1.0\n"
     assert list(tmp_path.glob("root/venvs/*/lib/*/site-packages/ultralytics"))
