@@ -1,6 +1,7 @@
 """Stops the car when its agent is killed or hangs, which a `kmc` board would not do by itself.
 
 The agent starts this as a process in a session of its own, and writes it one byte for each drive command.
+It closes its standard output once it is on watch.
 """
 
 import os
@@ -27,26 +28,38 @@ class Watchdog:
     def __init__(self, device: Device) -> None:
         self._command = [sys.executable, "-m", __name__, msgspec.json.encode(device).decode()]
         self._process = self._spawn()
+        self.arm()
 
     def _spawn(self) -> "subprocess.Popen[bytes]":
-        process = subprocess.Popen(self._command, stdin=subprocess.PIPE, bufsize=0, start_new_session=True)
+        pipe = subprocess.PIPE
+        process = subprocess.Popen(self._command, stdin=pipe, stdout=pipe, bufsize=0, start_new_session=True)
         assert process.stdin is not None
         os.set_blocking(process.stdin.fileno(), False)
         return process
 
-    def feed(self, moving: bool) -> None:
-        """Call before each drive command, so that none is ever unwatched."""
+    def arm(self) -> None:
+        """Wait until it is on watch. On a busy Pi, its start takes longer than a car may go unwatched."""
+        self._revive()
+        assert self._process.stdout is not None
+        self._process.stdout.read()
+
+    def _revive(self) -> None:
         if self._process.poll() is not None:
             self.close()
             self._process = self._spawn()
+
+    def feed(self, moving: bool) -> None:
+        """Call before each drive command, so that none is ever unwatched."""
+        self._revive()
         assert self._process.stdin is not None
         with suppress(OSError):
             self._process.stdin.write(MOVING if moving else STANDING)
 
     def close(self) -> None:
         """Let it go. It stops the car first if that was last told to move."""
-        assert self._process.stdin is not None
+        assert self._process.stdin is not None and self._process.stdout is not None
         self._process.stdin.close()
+        self._process.stdout.close()
         try:
             self._process.wait(1.0)
         except subprocess.TimeoutExpired:
@@ -70,5 +83,8 @@ def watch(device: Device) -> None:
 
 
 if __name__ == "__main__":
+    import serial  # noqa: F401  # now, and not when the car must stop
+
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # it ends with its agent, never before
+    os.dup2(2, 1)
     watch(msgspec.json.decode(sys.argv[1], type=Device))

@@ -119,6 +119,8 @@ class Attachments(Equipment):
 
     def begin(self, run: str, plan: Plan) -> None:
         self._plan, self._peripherals.snapshots = plan, plan.snapshots
+        if self._watchdog is not None:
+            self._watchdog.arm()
         self._open_virtual_camera()
 
     def drive(self, command: DriveCommand) -> None:
