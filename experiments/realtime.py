@@ -1,5 +1,6 @@
 """The runner in real time: hosts the director on the bus, and collects the agents' records."""
 
+import math
 import time
 from collections.abc import Callable
 
@@ -9,6 +10,7 @@ from devices.agents.part import RECORD, Outputs
 from experiments.director import Director
 from experiments.launcher import Connection
 from testbed.bus import Bus
+from testbed.cli import say
 from testbed.errors import LabError
 from testbed.messages import Estop, Finish, Prepare, Progress, Records, RecordsAck, Status, Truth
 from testbed.plan import Plan
@@ -20,6 +22,7 @@ from testbed.spool import Intake
 
 BROKER_TIMEOUT = 20.0
 DRAIN_PATIENCE = 3.0  # without any new record, after which the rest count as lost
+DEPLOYED_PATIENCE = 10.0  # the same where a network lies between, which may be on its way back
 
 Record = Callable[[str, float, Struct], None]
 
@@ -62,15 +65,9 @@ class RealTime:
             else:
                 self._bus.send(message, to)
 
-    def finish(self) -> None:
+    def finish(self, interruptions: list[str]) -> None:
         """Collect the records that agents still hold, count what never came, and leave the bus."""
-        self._last_record = self._clock()
-        while self._outstanding() and self._clock() - self._last_record < DRAIN_PATIENCE:
-            self._bus.send(Finish(self._run))
-            until = self.now + 0.05
-            while self._clock() < until:
-                for sender, message in self._bus.receive(until - self.now):
-                    self._hear(sender, message)
+        self._drain(interruptions)
         for name in self._outstanding():
             text = f"{name} did not confirm the end of the run, so its last records may be missing"
             self._record(RUNNER, self.now, Notice("warning", name, text))
@@ -78,6 +75,24 @@ class RealTime:
             if intake.made > intake.taken:
                 self._record(RUNNER, self.now, Lost(name, intake.made - intake.taken))
         self._bus.close()
+
+    def _drain(self, interruptions: list[str]) -> None:
+        """Wait for as long as records keep coming, or until the user interrupts once more."""
+        patience = DEPLOYED_PATIENCE if self._connection.deployed else DRAIN_PATIENCE
+        self._last_record = self._clock()
+        earlier, explain_at = len(interruptions), self.now + DRAIN_PATIENCE
+        while (names := self._outstanding()) and self._clock() - self._last_record < patience:
+            if len(interruptions) > earlier:
+                return
+            if self.now > explain_at:
+                explain_at = math.inf
+                say(f"Waiting for the last records of {', '.join(names)}. Ctrl-C gives them up.")
+            self._recorder.flush()
+            self._bus.send(Finish(self._run))
+            until = self.now + 0.05
+            while self._clock() < until:
+                for sender, message in self._bus.receive(until - self.now):
+                    self._hear(sender, message)
 
     def _outstanding(self) -> list[str]:
         return [

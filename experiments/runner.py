@@ -1,6 +1,7 @@
 """Carry out a plan, in real time or in lockstep, and leave its recording in a folder."""
 
 import secrets
+import shlex
 import signal
 import threading
 import time
@@ -87,12 +88,17 @@ def record_run(
             host = RealTime(
                 f"{folder.resolve().name}-{secrets.token_hex(2)}", plan, connection, recorder, record
             )
-            stack.callback(host.finish)
+            stack.callback(host.finish, interruptions)
         _carry_out(host, recorder, watcher, interruptions, None if fast else lab.folder)
     with suppress(LabError):  # a full disk; the recording has the releases too
         write_json(folder / MANIFEST, msgspec.structs.replace(manifest, releases=host.director.releases))
     assert host.director.ended is not None
-    return folder, Ended("aborted", recorder.failure) if recorder.failure else host.director.ended
+    if recorder.failure:
+        report = f"python -m experiments.report {shlex.quote(str(folder))}"
+        return folder, Ended(
+            "aborted", f"{recorder.failure}. What was written is kept; make room, then: {report}"
+        )
+    return folder, host.director.ended
 
 
 def _carry_out(

@@ -4,6 +4,7 @@ It reads no inventory and takes no lock, so that neither a typing error nor a ru
 """
 
 import time
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
@@ -23,7 +24,7 @@ def _latch(folder: Path) -> Path:
 def engaged(folder: Path) -> str | None:
     """Who stopped the lab in this folder and when, if it is still stopped."""
     try:
-        return _latch(folder).read_text(encoding="utf-8")
+        return _latch(folder).read_text(encoding="utf-8") or "someone whose name the disk had no room for"
     except FileNotFoundError:
         return None
 
@@ -35,7 +36,9 @@ def engage(folder: Path, via: str = "testbed estop") -> int:
     buses = [Bus(access, [Estop]) for access in accesses if access is not None]
     try:
         _latch(folder).parent.mkdir(exist_ok=True)
-        _latch(folder).write_text(who, encoding="utf-8")
+        _latch(folder).touch()
+        with suppress(OSError):  # an empty file latches too
+            _latch(folder).write_text(who, encoding="utf-8")
     finally:  # a full disk must not keep the message from the cars
         reached = _broadcast(buses, Estop(who))
     return reached
