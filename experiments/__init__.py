@@ -3,3 +3,7 @@
 Inside the project, a run goes `scenario.read_scenario` → `planning.make_plan` → `runner.record_run`, and is
 read back through `data.Run`, `steps.steps_of` and `metrics.summarize`.
 """
+
+from experiments.api import run_experiment
+
+__all__ = ["run_experiment"]

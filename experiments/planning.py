@@ -107,12 +107,15 @@ def noise_figures(lab: Lab, source: ScenarioFile) -> NoiseFigures:
             "the robust estimator needs this lab's noise figures. Record a run with the paper estimator, "
             "fit them with `python -m calibration.noise RUN`, and name the file as `noise:` in the inventory."
         )
+    if scenario.cameras.noise_file is not None:
+        return read_noise(source.folder_of("cameras.noise_file") / scenario.cameras.noise_file)
     return read_noise(TEMPLATE / "noise.yaml")
 
 
 def _lab_devices(lab: Lab, scenario: Scenario) -> dict[str, Device]:
     """The inventory's devices as agents need them: with the scenario's cameras, and without logins."""
     settings = {key: value for key, value in asdict(scenario.cameras).items() if value is not None}
+    settings.pop("noise_file", None)
     if lab.backend != "virtual":
         settings["mode"] = "geometric"  # a bench has neither the SDK nor weights
     devices = {}

@@ -57,22 +57,13 @@ def main(
 
     from experiments.live.view import LiveView
     from experiments.runner import record_run
-    from experiments.terminal import Display
+    from experiments.terminal import Display, conclude
 
     with Display(plan) as display, LiveView(lab, display) if live else nullcontext(display) as watcher:
         folder, ended = record_run(lab, plan, out, fast=fast, scenario=source.scenario, watcher=watcher)
     if ended.status == "aborted":
         say(f"The run was aborted: {ended.reason}")
-
-    from experiments.folder import REPORT
-    from experiments.report import write_report
-    from experiments.terminal import print_phases
-
-    summary = write_report(folder)
-    print_phases(summary)
-    for warning in summary["warnings"]:
-        say(f"warning: {warning}")
-    print(f"Report: {folder / REPORT}")
+    conclude(folder)
     if ended.status == "aborted":
         raise typer.Exit(LabError.exit_status)
 

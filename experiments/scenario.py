@@ -41,6 +41,7 @@ class Cameras(Section, frozen=True):
     mode: Literal["geometric", "rendered"] | None = None
     latency: NonNegative | None = None
     correlation_time: NonNegative | None = None
+    noise_file: str | None = None  # fitted to cameras like these, for a lab that has no figures of its own
 
 
 class Simulation(Section, frozen=True):

@@ -1,5 +1,6 @@
 """A run in the terminal: its progress while it lasts, and a short table when it is over."""
 
+from pathlib import Path
 from typing import Any
 
 from rich.console import Console
@@ -8,8 +9,11 @@ from rich.table import Table
 from rich.text import Text
 
 from experiments.director import Director
+from experiments.folder import REPORT
 from experiments.launcher import Connection
+from experiments.report import write_report
 from experiments.runner import Watcher
+from testbed.cli import say
 from testbed.plan import Plan
 from testbed.records import Notice
 
@@ -70,7 +74,17 @@ class Display(Watcher):
             self._console.print(f"warning: {about}{notice.text}", style="yellow")
 
 
-def print_phases(summary: dict[str, Any]) -> None:
+def conclude(folder: Path) -> dict[str, Any]:
+    """Write a run's summary and report, show the figures and any warnings, and give the summary."""
+    summary = write_report(folder)
+    _print_phases(summary)
+    for warning in summary["warnings"]:
+        say(f"warning: {warning}")
+    print(f"Report: {folder / REPORT}")
+    return summary
+
+
+def _print_phases(summary: dict[str, Any]) -> None:
     """Position error, coverage and cost, by phase."""
     table = Table(box=None, pad_edge=False)
     table.add_column("phase")

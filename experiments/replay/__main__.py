@@ -49,18 +49,14 @@ def main(
     )
     folder = record_replay(run, changes, out)
 
-    from experiments.folder import REPORT
-    from experiments.report import write_report
-    from experiments.terminal import print_phases
+    from experiments.terminal import conclude
 
-    summary = write_report(folder)
-    print_phases(summary)
+    summary = conclude(folder)
     if run.ended.status == "aborted":
         say(f"warning: the replay ends early, as the run did: {run.ended.reason}")
     noticed = [notice["text"] for notice in summary["notices"] if notice["kind"] in ("warning", "refused")]
-    for warning in dict.fromkeys([*noticed, *summary["warnings"]]):
+    for warning in dict.fromkeys(noticed):
         say(f"warning: {warning}")
-    print(f"Report: {folder / REPORT}")
 
 
 if __name__ == "__main__":

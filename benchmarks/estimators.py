@@ -1,0 +1,81 @@
+"""The `paper` estimator beside `robust`: four hard scenarios in lockstep, and real robots' logs."""
+
+import os
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from experiments.data import Run
+from experiments.metrics import KINDS, summarize
+from experiments.mrclam_run import record_mrclam
+from experiments.planning import make_plan
+from experiments.runner import record_run
+from experiments.scenario import read_scenario
+from smc.estimator import ESTIMATORS
+from testbed.cli import run_command, say
+from testbed.lab import TEMPLATE, open_lab
+
+SCENARIOS = ("fast_lap", "lossy_link", "faulty_rsu", "gps_outage")
+SEEDS = 10
+
+Block = dict[str, Any]
+
+
+def served(scenario: str, estimator: str, seed: int) -> Block:
+    """The `service` block of one run."""
+    lab = open_lab(TEMPLATE / "inventory.yaml")
+    plan = make_plan(lab, read_scenario(scenario, [f"estimator={estimator}", f"seed={seed}"]))
+    with tempfile.TemporaryDirectory() as folder:
+        summary = summarize(Run(record_run(lab, plan, Path(folder), fast=True)[0], KINDS))
+    return {**summary["service"], "status": summary["status"]}
+
+
+def observed(data: Path, estimator: str) -> Block:
+    """The `observed` block of MRCLAM, five robots pooled."""
+    with tempfile.TemporaryDirectory() as folder:
+        summary = summarize(Run(record_mrclam(data, None, estimator, "all", 0, Path(folder)), KINDS))
+    return {**summary["observed"], "status": summary["status"]}
+
+
+def row(name: str, estimator: str, blocks: list[Block]) -> str:
+    """Means over the blocks, and the worst coverage among them."""
+    coverage = [block["within_certified"]["position"] for block in blocks]
+    worst = f" ({min(coverage):.1%})" if len(blocks) > 1 else ""
+    aborted = sum(block["status"] != "completed" for block in blocks)
+    cells = [
+        name,
+        f"`{estimator}`" + (f" ({aborted} aborted)" if aborted else ""),
+        f"{fmean(coverage):.1%}{worst}",
+        *(f"{fmean(b[key]['position'] for b in blocks):.3f}" for key in ("rmse", "onboard_rmse")),
+        f"{fmean(max(b['certified_median']['x'], b['certified_median']['y']) for b in blocks):.3f}",
+        f"{fmean(block['cost_per_step'] for block in blocks):.2f}",
+    ]
+    return f"| {' | '.join(cells)} |"
+
+
+def main() -> None:
+    """Print coverage, error, the certified box and cost under both estimators.
+
+    Example: python -m benchmarks.estimators
+    """
+    print(
+        "| Case | Estimator | Within k\\* (worst seed) | RMSE, m | Onboard only, m | Median k\\*, m | Cost a step |"
+    )
+    print("|---|---|---|---|---|---|---|")
+    data = Path(os.environ.get("TESTBED_DATA", Path(__file__).parents[2] / "shared" / "data")) / "mrclam6"
+    with ProcessPoolExecutor() as pool:
+        for scenario, estimator in product(SCENARIOS, ESTIMATORS):
+            runs = [pool.submit(served, scenario, estimator, seed) for seed in range(SEEDS)]
+            print(row(f"`{scenario}`", estimator, [run.result() for run in runs]), flush=True)
+        if not data.is_dir():
+            say(f"no MRCLAM recording at {data}; set TESTBED_DATA")
+            return
+        for estimator, block in zip(ESTIMATORS, pool.map(observed, [data, data], ESTIMATORS), strict=True):
+            print(row("MRCLAM set 6", estimator, [block]))
+
+
+if __name__ == "__main__":
+    run_command(main)

@@ -1,0 +1,30 @@
+"""`python -m experiments.mrclam`: the real service on real robots' logs, written as an ordinary run."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from testbed.cli import run_command
+
+
+def main(
+    data: Annotated[Path, typer.Argument(metavar="DIR", help="One unpacked MRCLAM recording.")],
+    robot: Annotated[int | None, typer.Option(metavar="N", help="Default: each of the five in turn.")] = None,
+    estimator: Annotated[str, typer.Option(metavar="E", help="paper or robust.")] = "robust",
+    selector: Annotated[str, typer.Option(metavar="S", help="all, certified, paper, …")] = "all",
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Of the emulated onboard noise.")] = 0,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: runs/<time>-mrclam.")] = None,
+) -> None:
+    """Serve the robots of the UTIAS MRCLAM data set from one another's camera sightings.
+
+    Example: python -m experiments.mrclam MRCLAM_Dataset6 --robot 1 --estimator paper
+    """
+    from experiments.mrclam_run import record_mrclam
+    from experiments.terminal import conclude
+
+    conclude(record_mrclam(data, robot, estimator, selector, seed, out))
+
+
+if __name__ == "__main__":
+    run_command(main)
