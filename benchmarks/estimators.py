@@ -62,7 +62,7 @@ def main() -> None:
     Example: python -m benchmarks.estimators
     """
     print(
-        "| Case | Estimator | Within k\\* (worst seed) | RMSE, m | Onboard only, m | Median k\\*, m | Cost a step |"
+        "| Case | Estimator | Within k\\* (worst) | RMSE, m | Onboard, m | Median k\\*, m | Cost a step |"
     )
     print("|---|---|---|---|---|---|---|")
     data = Path(os.environ.get("TESTBED_DATA", Path(__file__).parents[2] / "shared" / "data")) / "mrclam6"
