@@ -31,10 +31,13 @@ def on_cluster(tasks: Sequence[Task], address: str) -> Outcomes:
 def _connect(address: str) -> "Client":
     try:
         from distributed import Client
+        from distributed.comm import get_address_host_port
     except ImportError:
         raise InputError("--scheduler needs Dask: pip install 'smc-testbed[cluster]'.") from None
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it logs tracebacks of what we report
+    for name in ("distributed", "distributed.client"):  # they log tracebacks of what we report in words
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
+        get_address_host_port(address)  # a client that fails on this hangs when it is collected
         return Client(address, timeout=CONNECT_TIMEOUT, set_as_default=False)
     except ValueError:
         raise InputError(f"--scheduler {address}: write it as tcp://HOST:PORT.") from None

@@ -111,7 +111,7 @@ def test_unchanged_it_gives_a_real_time_runs_estimates(tmp_path):
 
 def test_a_restarted_center_forgets_alike(recorded, tmp_path):
     tight = "level=[0.01, 0.01, 0.3, 0.35]"
-    run = recorded("degrade_gps", "timeline=[{at: 0, service: request}]", tight, restart_at=1.04)
+    run = recorded("degrade_gps", "timeline=[{at: 0, service: request}]", tight, restart_at=1.09)
     assert len(run.of(Joined, CENTER)) == 2
     old = run.messages(Estimate)
     assert_same_estimates(replay(run, tmp_path / "again").messages(Estimate), old)

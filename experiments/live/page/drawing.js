@@ -93,7 +93,8 @@ function roundUp(value) {
 }
 
 function chart(width, layout, title, rows, axis) {
-  const [left, right, top, bottom] = [42, width - 8, 20, 114];
+  const height = layout.targets.length > 1 ? 96 : 150;
+  const [left, right, top, bottom] = [42, width - 8, 20, height - 18];
   const end = Math.max(Math.min(layout.duration, layout.history), rows.at(-1)?.time ?? 0);
   const start = Math.max(0, end - layout.history);
   const sizes = rows.flatMap((row) => [row.error, row.certified, row.requested].map((v) => Math.abs(v?.[axis] ?? 0)));
@@ -101,7 +102,7 @@ function chart(width, layout, title, rows, axis) {
   const x = (time) => left + ((right - left) * (time - start)) / (end - start);
   const y = (value) => (top + bottom - ((bottom - top) * value) / limit) / 2;
   const at = (key, sign) => (row) => row[key] && [x(row.time), y(sign * row[key][axis])];
-  const svg = shape("svg", { role: "img", "aria-label": title });
+  const svg = shape("svg", { height, role: "img", "aria-label": title });
   for (const value of [-limit, 0, limit]) {
     svg.append(line("grid", [left, y(value)], [right, y(value)]), label("end", [left - 5, y(value) + 4], value));
   }

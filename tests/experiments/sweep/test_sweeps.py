@@ -15,7 +15,7 @@ from experiments.scenario import read_scenario
 from experiments.sweep import cluster
 from experiments.sweep.grid import plan_grid
 from experiments.sweep.sweeping import sweep
-from testbed.errors import LabError
+from testbed.errors import InputError, LabError
 from testbed.lab import open_lab
 from testbed.lock import hold
 from testbed.processes import free_port, lab_processes, publish_access
@@ -150,6 +150,8 @@ def test_a_missing_scheduler_is_an_error_in_words(lab, monkeypatch):
     monkeypatch.setattr(cluster, "CONNECT_TIMEOUT", 0.2)
     with pytest.raises(LabError, match="no Dask scheduler answers"):
         run_sweep(lab, "nobody", [], scheduler=f"tcp://127.0.0.1:{free_port()}")
+    with pytest.raises(InputError, match="tcp://HOST:PORT"):
+        run_sweep(lab, "nobody", [], scheduler="127.0.0.1:port")
 
 
 def test_failed_and_aborted_runs_leave_the_rest(lab):
@@ -169,7 +171,7 @@ def test_a_run_that_kills_every_worker_is_given_up(lab):
 
 
 @pytest.mark.realtime
-def test_on_the_bench_runs_go_one_by_one_under_the_lock(tmp_path):
+def test_on_the_bench_runs_go_one_by_one_under_the_lock_and_resume(tmp_path):
     write_lab(tmp_path, port=free_port())
     lab = open_lab(tmp_path / "inventory.yaml", "bench")
     arguments = ["short.yaml", "--backend", "bench", "--set", "duration=0.5", "--seeds", 2, "--out", "out"]
@@ -182,8 +184,12 @@ def test_on_the_bench_runs_go_one_by_one_under_the_lock(tmp_path):
         await_line(sweeping, "1/2")
         with pytest.raises(LabError, match="for a sweep into out"), hold(lab, "another"):
             pass
-        wait_for(lambda: sweeping.poll() is not None, "the sweep")
-        assert sweeping.returncode == 0, sweeping.stderr.read()
+        wait_for((tmp_path / "out/runs/001-seed1/run.mcap").exists, "the second run")
+        sweeping.send_signal(signal.SIGINT)
+        assert await_line(sweeping, "001-seed1 was aborted: interrupted") and sweeping.wait() == 1
+        resumed = command("experiments.sweep", *arguments, cwd=tmp_path)
+        assert resumed.returncode == 0 and "1 are done" in resumed.stderr, resumed.stderr
+    assert len(list(tmp_path.glob("out/runs/001-seed1.interrupted.*/run.mcap"))) == 1
     summaries = [json.loads(file.read_text()) for file in sorted(tmp_path.glob("out/runs/*/summary.json"))]
     assert [(s["seed"], s["backend"], s["host"]) for s in summaries] == [
         (n, "bench", "real time") for n in (0, 1)
