@@ -31,7 +31,7 @@ def on_cluster(tasks: Sequence[Task], address: str) -> Outcomes:
 def _connect(address: str) -> "Client":
     try:
         from distributed import Client
-        from distributed.comm import get_address_host_port
+        from distributed.comm.addressing import get_address_host_port
     except ImportError:
         raise InputError("--scheduler needs Dask: pip install 'smc-testbed[cluster]'.") from None
     for name in ("distributed", "distributed.client"):  # they log tracebacks of what we report in words
