@@ -98,7 +98,8 @@ class Run:
             known = np.concatenate([[-np.inf], track[:, 0], [np.inf]])
             index = np.searchsorted(known, at)
             left, right = at - known[index - 1], known[index] - at
-            valid = (left + right <= MAX_GAP) | (np.minimum(left, right) < 1e-6)
+            longest = max(MAX_GAP, self.plan.dt + 1e-6)  # a data set may hold one frame a step
+            valid = (left + right <= longest) | (np.minimum(left, right) < 1e-6)
             for axis in range(4):
                 states[valid, axis] = np.interp(at[valid], track[:, 0], track[:, axis + 1])
         return states

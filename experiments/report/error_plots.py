@@ -61,7 +61,7 @@ def errors(subject: Subject, steps: Steps) -> Figure:
             "estimate": line(axes, *own, pause, color=BLUE, linewidth=0.8),
             "certified bound k*": line(axes, time, steps.certified[:, axis], pause, **_CERTIFIED),
         }
-        highest = 3 * axes.dataLim.y1  # a bound far above the rest would flatten it
+        highest = 8 * axes.dataLim.y1  # a bound far above the rest would flatten it
         entries["requested bound k"] = line(axes, time, steps.requested[:, axis], pause, **REQUESTED)
         axes.set_ylim(top=1.08 * min(axes.dataLim.y1, highest))
     cost = line(stack[4], time, steps.cost, color=BLUE, linewidth=0.6, drawstyle="steps-post")

@@ -37,7 +37,8 @@ def _page(subject: Subject) -> Page:
     sections = [Section(title, list(blocks(subject))) for title, blocks in parts.items()]
     sections.append(Section("Provenance", [tables.provenance(subject)]))
     tags = [f"{key} {summary[key]}" for key in ("backend", "host", "selector", "estimator", "seed")]
-    tags += filter(None, [subject.run.manifest.source])
+    if source := subject.run.manifest.source:
+        tags.append(f"from {source}")
     alarms = {f"Alarm: {notice.text}.": None for _, notice in subject.notices if notice.kind == "alarm"}
     warnings = [*alarms, *summary["warnings"]]
     return Page(
@@ -131,7 +132,7 @@ def _sensors(subject: Subject) -> Iterator[Block]:
     if subject.summary["cameras"]:
         yield tables.camera_table(subject.summary["cameras"])
     if subject.residuals:
-        caption = "Each offered position less the true one at its capture time, whether it was bought or not."
+        caption = "Each offered position, bought or not, less the true one. Rare outliers run off the scale."
         yield Plot("residuals", sensor_plots.residuals(subject), caption)
 
 

@@ -45,7 +45,8 @@ def residuals(subject: Subject) -> Figure:
             "declared ±2σ": draw(spread, color=INK),
         }
         draw(-spread, color=INK)
-        reach = 1.1 * np.nanmax(np.abs([x, y, spread]))
+        sizes = np.abs([x, y, spread])
+        reach = min(1.1 * np.nanmax(sizes), 2.5 * np.nanpercentile(sizes, 98))
         axes.set_ylim(top=reach)
         scale(axes, one_line(name, 13), bottom=-reach)
     legend(figure, entries | mark_time(subject, stack))

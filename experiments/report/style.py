@@ -127,7 +127,8 @@ def thinned(x: NDArray[Any], y: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any
     bins = np.pad(y.astype(float), (0, -len(y) % size), mode="edge").reshape(-1, size)
     unknown = np.isnan(bins)
     extremes = np.where(unknown, np.inf, bins).argmin(1), np.where(unknown, -np.inf, bins).argmax(1)
-    keep = np.unique((np.arange(len(bins)) * size + np.array(extremes)).clip(max=len(x) - 1))
+    gaps = np.where(unknown.any(1), unknown.argmax(1), extremes[0])
+    keep = np.unique((np.arange(len(bins)) * size + np.array([*extremes, gaps])).clip(max=len(x) - 1))
     return x[keep], y[keep]
 
 

@@ -62,11 +62,13 @@ def _finding(summary: Summary) -> tuple[str, Tone]:
     before, after = f"{onboard:.3f}", f"{rmse:.3f}"
     change = f"{'cut' if rmse < onboard else 'raised'} position RMSE from {before} to {after}\u00a0m"
     effect = f"the service {f'left position RMSE at {after} m' if before == after else change}"
-    if failure := shortfall(summary):
+    if failure := shortfall(summary | {"targets": {}}):
         return f"the certified bound did not hold: {failure}; {effect}", "bad"
     coverage = service["within_certified"]
     share = coverage["position" if coverage["all"] is None else "all"]
     held = f"{effect}, and the certified bound held on {percent(share)} of served steps"
+    if failure := shortfall(summary):
+        return f"{held} in all, but did not hold for every target: {failure}", "bad"
     if service["level_met"] < summary["p"]:
         return f"{held}, but it met the requested level on only {percent(service['level_met'])}", "neutral"
     return f"{held}, against {_promise(summary['p'])}", "good" if rmse <= onboard else "neutral"

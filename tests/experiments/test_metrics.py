@@ -57,13 +57,19 @@ def test_a_block_matches_figures_worked_out_by_hand(summary):
 
 
 def test_truth_is_interpolated_but_never_across_a_tracking_gap(summary):
-    frames = [truth(-0.02, x=0), truth(0.06, x=0.4), truth(0.2), truth(0.35), truth(0.5, x=1)]
+    frames = [truth(-0.02, x=0), truth(0.06, x=0.4), truth(0.1), truth(0.4), truth(0.5, x=1)]
     block = summary(
         [*frames, estimate(0, (0.1, 0, 0, 0)), estimate(0.25, (5, 5, 0, 0)), estimate(0.5, (1, 0, 0, 0))]
     )["overall"]
     assert (block["steps"], block["steps_without_truth"]) == (3, 1)
     assert block["rmse"]["position"] == approx(0, abs=1e-9)
     assert block["within_certified"]["all"] == 1
+
+
+@pytest.mark.parametrize(("dt", "x"), [(0.05, math.nan), (0.25, 0.4)])
+def test_frames_a_step_apart_are_no_gap(tmp_path, dt, x):
+    run = Run(write(tmp_path, [truth(0), truth(0.25, x=1)], plan(dt=dt)))
+    assert run.truth("car", [START + 0.1])[0, 0] == approx(x, nan_ok=True)
 
 
 def test_headings_wrap_in_the_error_and_between_frames(summary):

@@ -68,6 +68,13 @@ def test_the_verdict_finds_a_failure_that_pooling_hides(tmp_path):
     assert "only 0.0 % of steps with an offer" in sentence(tmp_path, records)[0]
 
 
+def test_the_verdict_names_the_one_target_for_which_the_bound_failed(tmp_path):
+    records = [truth(0), *[estimate(0, requested=BOX)] * 30]
+    records += [truth(0, car="other"), estimate(0, (0.3, 0, 0, 0), "other", requested=BOX)]
+    text, _ = verdict(summarize(Run(write(tmp_path, records, plan(["car", "other"])), KINDS)))
+    assert "in all, but did not hold for every target" in text and "of other's served steps" in text
+
+
 def test_a_troubled_real_time_run_shows_its_gaps_stops_and_timing(tmp_path):
     events = [Event(at=1, device="camera", camera=CameraFault(blind=True))]
     troubled = plan(duration=4.0, dt=0.05, events=events)
@@ -190,7 +197,7 @@ def test_a_near_miss_is_not_rounded_up_to_its_target():
 
 def test_a_long_line_is_thinned_without_losing_a_spike_or_a_gap():
     values = np.zeros(100_001)
-    values[12_345], values[50_000:51_000] = 7, np.nan
+    values[12_345], values[50_000] = 7, np.nan
     times, kept = thinned(np.arange(len(values)), values)
     assert len(kept) <= MOST_POINTS and times[kept == 7] == [12_345] and np.isnan(kept).any()
 
