@@ -28,9 +28,9 @@ logging.getLogger("paramiko").addHandler(logging.NullHandler())  # or its thread
 class Dialler:
     """Opens a lab's SSH connections. `config` is Fabric's, with ~/.ssh/config and `fab`'s own flags."""
 
-    def __init__(self, lab: Lab, config: Any = None, trusted: Collection[str] = ()) -> None:
+    def __init__(self, lab: Lab, config: Any, trusted: Collection[str] = ()) -> None:
         self._lab, self._config, self._trusted = lab, config, trusted
-        self._prompting = threading.Lock()
+        self._prompting, self._copying = threading.Lock(), threading.Lock()
         self._password: str | None = None
 
     @contextmanager
@@ -56,9 +56,11 @@ class Dialler:
         identities = [str(self._lab.path(settings.identity_file))] if settings.identity_file else []
         if identities and not Path(identities[0]).is_file():
             raise InputError(f"{identities[0]} does not exist. Correct `ssh.identity_file`.")
+        with self._copying:  # a connection rewrites its configuration, so threads cannot share one
+            config = self._config.clone()
         try:
             return Connection(
-                host, settings.user, settings.port, self._config, connect_kwargs={"key_filename": identities}
+                host, settings.user, settings.port, config, connect_kwargs={"key_filename": identities}
             )
         except ValueError:
             raise InputError(

@@ -6,6 +6,7 @@ import os
 import pty
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 from fabric import Config
@@ -18,6 +19,7 @@ from testbed.deploy.host_keys import KnownHost
 from testbed.deploy.ssh import Dialler
 from testbed.errors import InputError, LabError
 from testbed.lab import open_lab
+from testbed.processes import free_port
 from tests.namespaces import LOOPBACK, Sshd, make_key
 from tests.support import ROOT, need_root, program, wait_for
 from tests.testbed.deploy.labs import PYTHON
@@ -166,3 +168,13 @@ def test_an_identity_file_that_does_not_exist_is_bad_input(sshd, tmp_path):
     with pytest.raises(LabError, match=r"Correct `ssh\.identity_file`") as refusal:
         log_in(lab_with(tmp_path, sshd.login | {"identity_file": "absent"}))
     assert refusal.value.exit_status == InputError.exit_status
+
+
+def test_many_devices_are_dialled_at_once(tmp_path, request):
+    """A Fabric connection rebuilds the configuration that it is given, which other threads must not see."""
+    request.addfinalizer(partial(sys.setswitchinterval, sys.getswitchinterval()))
+    sys.setswitchinterval(1e-5)
+    names = [f"car{number}" for number in range(30)]
+    lab = lab_with(tmp_path, {"port": free_port()}, names=names)
+    with Fleet(lab, names, Dialler(lab, Config())) as fleet:
+        assert ["Connection refused" in str(fleet.unreached[name]) for name in names] == [True] * 30
