@@ -62,11 +62,11 @@ class Fault(Watcher):
             self._act()
 
 
-def run(rig: Rig, duration: float, watcher: Watcher | None = None) -> Path:
-    rig.clear_wire()
+def run(rig: Rig, duration: float, fault: Fault | None = None) -> Path:
+    rig.make_ready()
     plan = make_plan(rig.lab, read_scenario(rig.folder / "faults.yaml", [f"duration={duration}"]))
-    folder, ended = record_run(rig.lab, plan, Path(tempfile.mkdtemp(dir=rig.folder)), watcher=watcher)
-    if watcher is None and ended.reason:
+    folder, ended = record_run(rig.lab, plan, Path(tempfile.mkdtemp(dir=rig.folder)), watcher=fault)
+    if ended.reason and (fault is None or fault.time is None):
         sys.exit(f"the run of {duration:g} s was aborted: {ended.reason}")
     return folder
 
@@ -74,7 +74,7 @@ def run(rig: Rig, duration: float, watcher: Watcher | None = None) -> Path:
 def delays(rig: Rig, act: Callable[[], object]) -> dict[str, float]:
     """The milliseconds from the act to each car's stop."""
     run(rig, 10, fault := Fault(rig, act))
-    assert fault.time is not None, "the cars never moved"
+    assert fault.time is not None
     return {car: 1000 * (rig.changes(car)[1] - fault.time) for car in CARS}
 
 

@@ -17,7 +17,7 @@ from msgspec.structs import replace
 from testbed.inventory import Hub
 from testbed.lab import TEMPLATE, open_lab
 from testbed.processes import lab_processes, publish_access
-from testbed.routes import WORLD
+from testbed.routes import BROKER, WORLD
 
 CARS = ("target", "vehicle1")
 PATIENCE = 30.0
@@ -110,7 +110,6 @@ class Rig:
                 stdout=out,
                 stderr=log,
                 bufsize=0,
-                start_new_session=True,
             )
 
     def start(self, name: str, program: Sequence[str] = (), env: Mapping[str, str] = {}) -> None:
@@ -142,8 +141,9 @@ class Rig:
         own = {self.children[name].pid for name in self.processes}
         return set(processes_in(self.folder)) - own - {pid for car in CARS for pid in self.watchdogs(car)[:1]}
 
-    def clear_wire(self) -> None:
-        """Forget the commands so far."""
+    def make_ready(self) -> None:
+        """Wait for the bus, without which a run would start a lab of its own, and forget the wires' past."""
+        wait(lambda: "joined" in self.log(BROKER), "the broker")
         self._wire.write_bytes(b"")
 
     def wire(self, car: str) -> list[Command]:

@@ -109,7 +109,7 @@ def orders_to_drive(rig, run):
 
 def test_only_the_runners_key_moves_a_car(rig, tmp_path):
     def moves(send, patience):
-        rig.clear_wire()
+        rig.make_ready()
         deadline = time.monotonic() + patience
         for messages in orders_to_drive(rig, f"run {deadline}"):
             for message in messages:

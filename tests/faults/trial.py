@@ -48,7 +48,7 @@ class Trial:
 
     def start_run(self, duration):
         shutil.rmtree(self.out, ignore_errors=True)
-        self.rig.clear_wire()
+        self.rig.make_ready()
         run = ["-m", "experiments.run", "faults.yaml", "--set", f"duration={duration}", "--out", self.out]
         self.rig.spawn(RUNNER, [*self.wrapper, sys.executable, *run], self.env)
         self.runner = self.rig.children[RUNNER]
