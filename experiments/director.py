@@ -14,7 +14,7 @@ from devices.agents.part import ALL, RECORD, Output, is_due
 from devices.agents.pilot import HUB_TIMEOUT
 from devices.guard import Guard
 from testbed.messages import Estop, Halt, Heartbeat, Prepare, Progress, Start, Status, Stop, Truth
-from testbed.records import Ended, Notice, Started
+from testbed.records import Cause, Ended, Notice, Started
 from testbed.routes import MOCAP, WORLD
 
 HEARTBEAT_PERIOD = 0.02
@@ -71,7 +71,7 @@ class Director:
             case Status():
                 self.releases[sender] = message.release
             case Estop():
-                yield from self.abort(now, f"emergency stop by {message.who}", "safety")
+                yield from self.abort(now, f"emergency stop by {message.who}", "estop")
             case Progress(run=self._run):
                 self._progress[sender], self._heard[sender] = message, now
                 if sender in self._lost:
@@ -102,12 +102,12 @@ class Director:
         elif self.stage != "done":
             yield Heartbeat(self._run, now), ALL
 
-    def abort(self, now: float, reason: str, kind: Literal["safety"] | None = None) -> Iterator[Output]:
+    def abort(self, now: float, reason: str, cause: Cause) -> Iterator[Output]:
         """Stop the cars and end the run early, unless it is ending already."""
         if self.ended is None:
-            yield from self._end(now, Ended("aborted", reason))
-            if kind is not None:
-                yield Notice(kind, "", reason), RECORD
+            yield from self._end(now, Ended("aborted", reason, cause))
+            if cause in ("safety", "estop"):
+                yield Notice("safety", "", reason), RECORD
 
     def _end(self, now: float, ended: Ended) -> Iterator[Output]:
         self.stage, self.ended, self._stopped_at = "stopping", ended, now
@@ -128,7 +128,7 @@ class Director:
             self.start = round(math.ceil((now + START_LEAD) / dt) * dt, 6)
         elif now >= self._deadline:
             needs = "".join(f"\n  {name} is waiting for {need}" for name, need in waiting.items())
-            yield from self.abort(now, f"the lab was not ready after {READY_TIMEOUT:g} s:{needs}")
+            yield from self.abort(now, f"the lab was not ready after {READY_TIMEOUT:g} s:{needs}", "unready")
 
     def _count_down(self, now: float) -> Iterator[Output]:
         assert self.start is not None
@@ -137,7 +137,7 @@ class Director:
             self.stage = "running"
             yield Started(self.start, dict(self.releases)), RECORD
         elif now >= self.start - REPEAT_PERIOD:
-            yield from self.abort(now, f"{', '.join(silent)} did not acknowledge the start")
+            yield from self.abort(now, f"{', '.join(silent)} did not acknowledge the start", "unready")
         else:
             yield from ((Start(self._run, self.start), name) for name in silent)
 
@@ -170,7 +170,7 @@ class Director:
     def _hear_halt(self, now: float, name: str, halt: Halt) -> Iterator[Output]:
         text = f"{name} stopped because {halt.text}" if halt.cause != "estop" else halt.text
         if name in self._plan.targets or halt.cause not in ("hub", "late"):
-            yield from self.abort(now, text, "safety")
+            yield from self.abort(now, text, "estop" if halt.cause == "estop" else "safety")
         elif (
             self.ended is None
         ):  # an observer that was lost for a while, and now watches from where it stands

@@ -70,7 +70,7 @@ def new_manifest(plan: Plan, **origin: Any) -> Manifest:
         versions[package] = metadata.version(package)
     created = datetime.now().astimezone().isoformat(timespec="seconds")
     module = getattr(sys.modules["__main__"].__spec__, "name", None)
-    command = ["python", "-m", module, *sys.argv[1:]] if module else list(sys.argv)
+    command = ["python", "-m", module.removesuffix(".__main__"), *sys.argv[1:]] if module else list(sys.argv)
     return Manifest(
         experiment=plan.name,
         seed=plan.seed,

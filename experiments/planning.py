@@ -2,6 +2,7 @@
 
 import json
 import math
+from bisect import bisect_right
 from collections.abc import Iterator
 from itertools import accumulate, pairwise
 from random import Random
@@ -14,7 +15,7 @@ from devices.virtual.world import starting_place
 from experiments.paths import Waypoints, check_path, load_path
 from experiments.scenario import Car, Scenario, ScenarioFile, Simulation
 from smc.noise import PROCESS_STEP, CameraNoise, NoiseFigures
-from testbed.calibrations import read_noise
+from testbed.calibrations import camera_pose, read_noise
 from testbed.cli import say
 from testbed.errors import InputError
 from testbed.inventory import CarSize, Detector, Device, Drive, Ssh
@@ -60,6 +61,9 @@ def make_plan(lab: Lab, source: ScenarioFile) -> Plan:
         margin=scenario.margin,
         devices=devices,
         cars=plans,
+        cameras={
+            name: camera_pose(device, lab.folder)[0] for name, device in devices.items() if device.camera
+        },
         ideal_sensors=simulation.sensors if simulation else None,
         noise=scenario.noise,
         figures=noise_figures(lab, source) if scenario.estimator == "robust" else None,
@@ -207,7 +211,7 @@ def _problems(
 def _car_plan(scenario: Scenario, car: Car, waypoints: Waypoints) -> CarPlan:
     points = waypoints.points
     along = accumulate(math.dist(*pair) for pair in pairwise(points[:-1]))
-    first = sum(distance <= car.start % waypoints.length for distance in along)
+    first = bisect_right(list(along), car.start % waypoints.length)
     points = points[first:] + (points[:first] if waypoints.closed else [])
     plan = CarPlan(points, waypoints.closed, scenario.speed if car.speed is None else car.speed, car.target)
     if scenario.simulation is None:

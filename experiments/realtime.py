@@ -109,7 +109,7 @@ class RealTime:
     def _tick_if_due(self) -> None:
         if self.director.wake <= self._clock():
             if self.director.stage == "preparing" and (crash := self._connection.crash()):
-                self.act(RUNNER, self.director.abort(self.now, crash))
+                self.act(RUNNER, self.director.abort(self.now, crash, "unready"))
             self.act(RUNNER, self.director.tick(self.now))
 
     def _intake(self, name: str, boot: str) -> Intake:

@@ -96,7 +96,7 @@ def record_run(
     if recorder.failure:
         report = f"python -m experiments.report {shlex.quote(str(folder))}"
         return folder, Ended(
-            "aborted", f"{recorder.failure}. What was written is kept; make room, then: {report}"
+            "aborted", f"{recorder.failure}. What was written is kept; make room, then: {report}", "disk"
         )
     return folder, host.director.ended
 
@@ -112,14 +112,14 @@ def _carry_out(
     while director.stage != "done":
         host.step()
         if interruptions:
-            host.act(RUNNER, director.abort(host.now, f"interrupted by {interruptions[0]}"))
+            host.act(RUNNER, director.abort(host.now, f"interrupted by {interruptions[0]}", "interrupted"))
         if time.monotonic() >= next_flush:
             next_flush = time.monotonic() + FLUSH_PERIOD
             recorder.flush()
             if recorder.failure:
-                host.act(RUNNER, director.abort(host.now, recorder.failure))
+                host.act(RUNNER, director.abort(host.now, recorder.failure, "disk"))
             if latch is not None and (who := estop.engaged(latch)):  # in case its message was lost
-                host.act(RUNNER, director.abort(host.now, f"emergency stop by {who}", "safety"))
+                host.act(RUNNER, director.abort(host.now, f"emergency stop by {who}", "estop"))
             watcher.progress(director, host.now)
 
 

@@ -8,6 +8,7 @@ from typing import Literal
 from msgspec import Struct, field
 
 from smc.noise import NoiseFigures
+from testbed.geometry import Pose
 from testbed.inventory import Arena, Device, NonNegative, Positive, Section
 from testbed.timeline import Event, Level
 
@@ -54,6 +55,7 @@ class Plan(Struct, frozen=True, kw_only=True):
     margin: float
     devices: dict[str, Device]
     cars: dict[str, CarPlan]
+    cameras: dict[str, Pose] = {}  # where the lab believes each optical frame is: in the world, or on its car
     ideal_sensors: dict[str, IdealSensor] | None = None  # given in a simulation, and only there
     noise: Noise = field(default_factory=Noise)
     figures: NoiseFigures | None = None  # the fitted noise, which only `robust` uses

@@ -8,6 +8,8 @@ from testbed.inventory import Backend
 from testbed.plan import Plan
 from testbed.timeline import Event, Level
 
+Cause = Literal["safety", "estop", "interrupted", "unready", "disk"]
+
 
 class Manifest(Struct, frozen=True, kw_only=True):
     """What produced a run. It is the recording's first message, and `manifest.json`."""
@@ -39,6 +41,7 @@ class Ended(Struct, frozen=True):
 
     status: Literal["completed", "aborted"]
     reason: str | None
+    cause: Cause | None = None
 
 
 class Lost(Struct, frozen=True):

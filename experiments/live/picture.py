@@ -3,7 +3,6 @@
 import math
 from collections import Counter, deque
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -14,7 +13,6 @@ from devices.virtual.camera import d435_lens
 from experiments.data import MAX_GAP
 from experiments.director import SILENCE
 from testbed.bus import Access
-from testbed.calibrations import camera_pose
 from testbed.geometry import Pose
 from testbed.messages import Estop, Progress, Records, Status, Truth
 from testbed.plan import Plan
@@ -72,11 +70,6 @@ class Picture:
         self._misses: Counter[str] = Counter()
         self._ledger: dict[str, float] = {}
         self._sightings: dict[str, Sightings] = {}
-        self._mounts = {
-            name: camera_pose(device, Path(setup.folder))[0]
-            for name, device in self._plan.devices.items()
-            if device.camera is not None
-        }
 
     def hear(self, now: float, sender: str, message: Struct) -> None:
         """Take a message from the bus, or news from the runner."""
@@ -191,7 +184,7 @@ class Picture:
 
     def _cameras(self, cars: dict[str, Pose], latest: float) -> dict[str, Any]:
         cameras = {}
-        for name, mount in self._mounts.items():
+        for name, mount in self._plan.cameras.items():
             carrier = Pose() if self._plan.devices[name].role == "rsu" else cars.get(name)
             if carrier is not None:
                 optical, seen = carrier @ mount, self._sightings.get(name)

@@ -14,8 +14,7 @@ from experiments.report.escape import one_line
 from experiments.report.style import BLUE, GREY, INK, MARKERS, MOST_POINTS, RED, legend, new_figure, styled
 from experiments.report.subject import Subject
 from experiments.steps import Steps
-from testbed.geometry import Pose
-from testbed.inventory import Placement
+from testbed.geometry import OPTICAL, Pose
 
 MOST_MARKS = 400  # for each sensor
 _PANEL = 2.93  # inches wide
@@ -74,13 +73,11 @@ def _frame(axes: Axes, subject: Subject, points: Array, shape: float, title: str
 def _cameras(subject: Subject, target: str) -> dict[str, Pose]:
     """Where the plan puts each camera; one on a car is shown where the car was last seen."""
     poses = {}
-    for name, device in subject.plan.devices.items():
-        if device.camera is None or name == target:
-            continue
-        if device.camera.pose is not None:
-            poses[name] = device.camera.pose.pose()
-        elif (track := subject.run.tracks.get(name)) is not None:
-            poses[name] = Pose.planar(*track[-1, 1:4]) @ (device.camera.mount or Placement()).pose()
+    for name, optical in subject.plan.cameras.items():
+        if subject.plan.devices[name].role == "rsu":
+            poses[name] = optical @ OPTICAL.inverse()
+        elif name != target and (track := subject.run.tracks.get(name)) is not None:
+            poses[name] = Pose.planar(*track[-1, 1:4]) @ optical @ OPTICAL.inverse()
     return poses
 
 

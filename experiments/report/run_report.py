@@ -78,9 +78,9 @@ def _maps(subject: Subject) -> Iterator[Block]:
     text = "The tracks from above; the arena's edge, where it is in view, is dashed."
     if subject.run.manifest.host == "replay":
         text += " The car's path is the recorded one: the replayed estimate did not steer it."
-    if any(device.camera for device in subject.plan.devices.values()):
+    if subject.plan.cameras:
         text += (
-            " Cones are a D435's field of view for each camera with a pose or mount in the inventory. "
+            " Cones are a D435's field of view. "
             "A camera on a car is drawn where the car ended, with its track dotted."
         )
     for target in subject.targets:

@@ -17,7 +17,6 @@ from experiments.metrics import summarize
 from experiments.runner import record_run
 from experiments.sweep.worker import Outcome, Task
 from experiments.terminal import Display
-from testbed import estop
 from testbed.cli import say
 from testbed.errors import LabError
 from testbed.lab import Lab
@@ -103,9 +102,10 @@ def in_lab(tasks: Sequence[Task], lab: Lab, runs: Path) -> Outcomes:
             with Display(task.plan) as display:
                 _, ended = record_run(lab, task.plan, folder, scenario=task.scenario, watcher=display)
             reason = ended.reason or ""
-            if reason.startswith(("interrupted", "cannot write", "the lab was not ready")) or (
-                reason and estop.engaged(lab.folder)
-            ):  # none of these is a result of the run's values, so it is made again on resuming
+            if ended.cause not in (
+                None,
+                "safety",
+            ):  # no result of its values, so it is made again on resuming
                 raise LabError(f"{task.name} was aborted: {reason.rstrip('.')}.")
             write_json(folder / SUMMARY, summarize(Run(folder)))
             yield Outcome(task.name, {})

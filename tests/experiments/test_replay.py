@@ -52,7 +52,7 @@ def recorded(tmp_path_factory):
                 again = Prepare(plan.name, 0.0, plan, host.director.start)
                 host.agents[CENTER], restart_at = assemble(CENTER, again, host.now, None, folder), None
             if abort_at and elapsed >= abort_at:
-                host.act(RUNNER, host.director.abort(host.now, "enough"))
+                host.act(RUNNER, host.director.abort(host.now, "enough", "interrupted"))
         recorder.close()
         return Run(folder)
 

@@ -49,7 +49,7 @@ def test_an_emergency_stop_needs_no_help_from_the_runner():
 
 def test_an_interruption_stops_the_cars_at_once():
     rig = driving()
-    rig.act("runner", rig.director.abort(rig.now, "interrupted by Ctrl-C"))
+    rig.act("runner", rig.director.abort(rig.now, "interrupted by Ctrl-C", "interrupted"))
     assert_stopped(rig, 0.01, "Ctrl-C")
 
 
