@@ -109,7 +109,8 @@ class OpenCvDetector:
             wanted &= np.isin(classes, self._settings.classes)
         corners, scores = corners[wanted], scores[wanted].tolist()
         rectangles = np.hstack([corners[:, :2], corners[:, 2:] - corners[:, :2]]).tolist()
-        boxes = np.clip((corners - [left, top] * 2) / scale, 0, [columns, rows] * 2).tolist()
+        shares = np.clip((corners - [left, top] * 2) / ([width, height] * 2), 0, 1)
+        boxes = (shares * ([columns, rows] * 2)).tolist()
         return [(tuple(boxes[i]), scores[i]) for i in cv2.dnn.NMSBoxes(rectangles, scores, 0.0, SAME_CAR)]
 
 
