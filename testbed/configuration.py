@@ -61,7 +61,7 @@ def start_process(serve: Callable[[Configuration], None]) -> None:
     """Read the command line and the configuration, then serve until SIGTERM or SIGINT."""
     parser = argparse.ArgumentParser(
         description="One of a lab's processes; `fab deploy` and `experiments.run` start these for you.",
-        epilog=f"Example: python -m devices.agents ~/smc-testbed/current/{FILE_NAME}",
+        epilog=f"Example: python -m devices.agents ~/smc-testbed/configurations/NAME/{FILE_NAME}",
     )
     parser.add_argument("configuration", type=Path)
     parser.add_argument("--tethered", action="store_true", help="end when standard input closes")
