@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 VISION ?= .venv-vision
 BIN = $(VENV)/bin
-DEBIAN = chromium iproute2 libfaketime libusb-1.0-0 nftables openssh-client openssh-server
+DEBIAN = chromium iproute2 libfaketime libusb-1.0-0 nftables openssh-client openssh-server poppler-utils
 
 .PHONY: demo setup test lint test-vision test-long bench lock system
 

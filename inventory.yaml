@@ -40,7 +40,7 @@ devices:
       driver: realsense
       # A tape-measure guess; positive pitch looks down. `python -m calibration.extrinsics` measures it
       # and writes a file to name here as `calibration:`.
-      pose: {position: [1.7, 1.9, 1.0], yaw: -1.75, pitch: 0.55}
+      pose: {position: [1.7, 1.9, 1.0], yaw: -1.7, pitch: 0.55}
     detector: {driver: ultralytics, weights: models/cars.pt}   # see `python -m calibration.detector`
     cost: 2.0          # of one measurement
     variance: 0.0012   # on each of x and y, at confidence 1
