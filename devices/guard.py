@@ -16,6 +16,8 @@ REACTION = 0.1  # from a verdict here to the brakes: one heartbeat, the link and
 CLEARANCE = 0.05
 STANDING = 0.05  # m/s; marker noise alone gives about a tenth of this
 SPEED_SPAN = 0.05
+NUDGE, NUDGE_TURN = 0.02, 0.1  # beyond these, a car that should stand has been handled
+REST = 1.0  # for the hand to leave, and for the fixes that align the IMU to be of the standing car
 
 
 class _Seen(NamedTuple):
@@ -39,12 +41,19 @@ class Guard:
         self._plan = plan
         self._tracks = {name: Track(car, plan.devices[name].wheelbase) for name, car in plan.cars.items()}
         self._seen: dict[str, deque[_Seen]] = {}
+        self._put_down: dict[str, _Seen] = {}  # where each car came to be, and when
 
     def see(self, truth: Truth) -> None:
         """Take in a frame."""
         for name, pose in truth.cars.items():
+            if name not in self._plan.devices:
+                continue
+            seen = _Seen(truth.captured, complex(*pose.position[:2]), pose.yaw)
+            was = self._put_down.setdefault(name, seen._replace(time=-math.inf))
+            if abs(seen.position - was.position) > NUDGE or abs(wrap(seen.yaw - was.yaw)) > NUDGE_TURN:
+                self._put_down[name] = seen
             history = self._seen.setdefault(name, deque())
-            history.append(_Seen(truth.captured, complex(*pose.position[:2]), pose.yaw))
+            history.append(seen)
             while len(history) > 2 and truth.captured - history[1].time >= SPEED_SPAN:
                 history.popleft()
 
@@ -64,7 +73,7 @@ class Guard:
     def before_start(self) -> str | None:
         """Why the cars, all of which are seen, may not start from where they stand."""
         for name, track in self._tracks.items():
-            _, position, yaw = self._seen[name][-1]
+            time, position, yaw = self._seen[name][-1]
             index = track.join(position.real, position.imag, yaw)
             place = complex(track.points[index])
             if (
@@ -76,6 +85,8 @@ class Guard:
                     f"heading {yaw:.2f} rad, and the path is at ({place.real:.2f}, {place.imag:.2f}) heading "
                     f"{track.directions[index]:.2f} rad"
                 )
+            if time - self._put_down[name].time < REST:
+                return f"{name} to stand still"
         return None
 
     def check(self, now: float) -> str | None:

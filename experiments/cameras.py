@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from experiments.data import Array, Run
 from experiments.incidents import faults
 from experiments.steps import Steps
 from smc.messages import MessageC
+from testbed.messages import LARGEST
 from testbed.routes import CENTER
 
 SLOWEST_FRAME = 0.1
@@ -42,7 +44,7 @@ def offers_of(run: Run) -> dict[str, Offers]:
     made: dict[str, dict[tuple[str, int, float], MessageC]] = defaultdict(dict)
     arrived: dict[tuple[str, str, int], float] = {}
     for agent, time, offer in run.of(MessageC):
-        if 0 <= offer.captured - run.start <= run.plan.duration:
+        if agent in (CENTER, offer.sensor) and 0 <= offer.captured - run.start <= run.plan.duration:
             made[offer.sensor][offer.vehicle, offer.frame, offer.captured] = offer
             if agent == CENTER:
                 arrived.setdefault((offer.sensor, offer.vehicle, offer.frame), time)
@@ -63,11 +65,12 @@ def offers_of(run: Run) -> dict[str, Offers]:
 
 def _position(offer: MessageC) -> tuple[float, float, float]:
     C, V, y = offer.measurement.C, offer.measurement.V, offer.measurement.y
-    try:
+    with suppress(ValueError, IndexError):
         i, j = C.index([1, 0, 0, 0]), C.index([0, 1, 0, 0])
-        return y[i], y[j], (V[i][i] + V[j][j]) / 2
-    except (ValueError, IndexError):
-        return math.nan, math.nan, math.nan
+        variance = (V[i][i] + V[j][j]) / 2
+        if math.hypot(y[i], y[j]) < LARGEST and 0 < variance < LARGEST:
+            return y[i], y[j], variance
+    return math.nan, math.nan, math.nan
 
 
 def sighted(steps: Steps, offers: Offers, dt: float) -> NDArray[np.bool_]:

@@ -43,6 +43,7 @@ class Director:
         self._heard: dict[str, float] = {}
         self._lost: set[str] = set()
         self._halted: set[str] = set()
+        self._troubled: set[str] = set()
         self._next_repeat = self._stopped_at = 0.0
         self._last_tick: float | None = None
         self._deadline = math.inf
@@ -70,6 +71,9 @@ class Director:
                     self._guard.see(message)
             case Status():
                 self.releases[sender] = message.release
+                if message.problem and self.stage == "running" and sender not in self._troubled:
+                    self._troubled.add(sender)  # a camera with no weights, say, holds nothing up
+                    yield Notice("warning", sender, f"{sender}: {message.problem}"), RECORD
             case Estop():
                 yield from self.abort(now, f"emergency stop by {message.who}", "estop")
             case Progress(run=self._run):
@@ -171,9 +175,7 @@ class Director:
         text = f"{name} stopped because {halt.text}" if halt.cause != "estop" else halt.text
         if name in self._plan.targets or halt.cause not in ("hub", "late"):
             yield from self.abort(now, text, "estop" if halt.cause == "estop" else "safety")
-        elif (
-            self.ended is None
-        ):  # an observer that was lost for a while, and now watches from where it stands
+        elif self.ended is None:  # an observer that was lost for a while, and watches from where it stands
             yield Notice("warning", name, f"{text}; it will not drive again in this run"), RECORD
         if halt.cause == "board":
             alarm = (

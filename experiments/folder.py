@@ -21,7 +21,7 @@ from testbed.plan import Plan
 from testbed.recording import Recorder
 from testbed.records import Manifest
 from testbed.release import release_name
-from testbed.routes import RUNNER
+from testbed.routes import CENTER, MOCAP, RUNNER
 from testbed.snapshot import Snapshot
 
 RECORDING, MANIFEST, SUMMARY, REPORT = "run.mcap", "manifest.json", "summary.json", "report.html"
@@ -40,6 +40,22 @@ KINDS: tuple[type[Struct], ...] = (
     *(Truth, Fix, DriveReading, ImuReading, Sightings, Snapshot),
     *(MessageA, MessageB, MessageC, EndService),
 )
+
+
+def kinds_recorded_by(agent: str, plan: Plan) -> set[str]:
+    """What an agent may put in the recording: never ground truth or a run's end, unless that is its job."""
+    kinds: list[type[Struct]] = [records.Joined, records.Applied, records.Health]
+    if agent == CENTER:
+        kinds += [MessageA, MessageB, MessageC, EndService, records.Served, records.Notice]
+    if agent == MOCAP:
+        kinds.append(Truth)
+    if agent in plan.cars:
+        kinds += [DriveReading, records.DriveCommand]
+    if agent in plan.targets:
+        kinds += [Fix, ImuReading, records.StepInput, records.Estimate]
+    if agent in plan.cameras:
+        kinds += [Sightings, Snapshot, MessageC]
+    return {kind.__name__ for kind in kinds}
 
 
 def new_folder(out: Path | None, name: str) -> Path:

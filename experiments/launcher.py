@@ -38,10 +38,10 @@ class Connection:
         """Those that a run waits for."""
         return [process.name for process in self.processes if process.name != BROKER]
 
-    def crash(self) -> str | None:
-        """The last words of one of our own processes that has ended."""
+    def crash(self, only: str | None = None) -> str | None:
+        """The last words of one of our own processes that has ended, or of `only` that one."""
         for name, child in self.children.items():
-            if child.poll() is not None:
+            if only in (None, name) and child.poll() is not None:
                 lines = (self.logs / name / "log").read_text(errors="replace").splitlines()[-LOG_LINES:]
                 return f"{name} ended with status {child.returncode}:" + "".join(
                     f"\n  {line}" for line in lines

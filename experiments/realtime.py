@@ -2,13 +2,14 @@
 
 import math
 import time
-from collections.abc import Callable
 
 from msgspec import Struct
 
 from devices.agents.part import RECORD, Outputs
 from experiments.director import Director
+from experiments.folder import kinds_recorded_by
 from experiments.launcher import Connection
+from experiments.lockstep import Record
 from testbed.bus import Bus
 from testbed.cli import say
 from testbed.errors import LabError
@@ -17,14 +18,12 @@ from testbed.plan import Plan
 from testbed.recording import Recorder
 from testbed.records import Lost, Notice
 from testbed.release import release_name
-from testbed.routes import RUNNER
+from testbed.routes import BROKER, RUNNER
 from testbed.spool import Intake
 
 BROKER_TIMEOUT = 20.0
 DRAIN_PATIENCE = 3.0  # without any new record, after which the rest count as lost
 DEPLOYED_PATIENCE = 10.0  # the same where a network lies between, which may be on its way back
-
-Record = Callable[[str, float, Struct], None]
 
 
 class RealTime:
@@ -40,12 +39,13 @@ class RealTime:
         self._intakes: dict[tuple[str, str], Intake] = {}
         self._statuses: dict[str, Status] = {}
         self._last_record = 0.0
+        self._plan = plan
         self.director = Director(Prepare(run, self._epoch, plan), connection.agents)
 
     def _await_broker(self) -> float:
         deadline = time.monotonic() + BROKER_TIMEOUT
         while not self._bus.synchronize(0.1):
-            if (crash := self._connection.crash()) or time.monotonic() > deadline:
+            if (crash := self._connection.crash(BROKER)) or time.monotonic() > deadline:
                 self._bus.close()
                 raise LabError(crash or f"the bus did not answer within {BROKER_TIMEOUT:g} s.")
         return self._bus.clock.to_remote(time.monotonic())
@@ -125,9 +125,10 @@ class RealTime:
         self.act(RUNNER, self.director.receive(self.now, sender, message))
 
     def _take(self, sender: str, batch: Records) -> None:
-        intake = self._intake(sender, batch.boot)
-        for item in intake.take(batch):
-            self._recorder.add_encoded(sender, *item)
+        intake, allowed = self._intake(sender, batch.boot), kinds_recorded_by(sender, self._plan)
+        for kind, when, data in intake.take(batch):
+            if kind in allowed:
+                self._recorder.add_encoded(sender, kind, when, data)
             self._last_record = self.now
         self._bus.send(RecordsAck(self._run, batch.boot, intake.next), sender)
 

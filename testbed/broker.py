@@ -104,7 +104,7 @@ class Broker:
                 sent = msgspec.msgpack.decode(payload, type=Echo).sent
                 return self._send(address, pack(Echo(sent, now), BROKER))
             hearers = self._router.route(source.name, kind.decode(), to.decode())
-        except (ValueError, RecursionError):
+        except (ValueError, msgspec.DecodeError, RecursionError):
             return self._refuse(source, "a frame that is not a message")
         if hearers is None:
             return self._refuse(source, f"{source.name} may not send {kind[:40].decode(errors='replace')!r}")

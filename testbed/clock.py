@@ -14,6 +14,7 @@ SPAN_FOR_DRIFT = 5  # over fewer seconds than this, a slope would be noise
 MAX_DRIFT = 500e-6  # the most that NTP may slew a clock by, and far more than crystals differ
 JUMP = 0.05  # an echo this far outside the interval means that the other clock restarted
 ECHOES_NEEDED = 5
+FRESH = 1.0  # no computer restarts within this
 
 
 class ClockMap:
@@ -29,6 +30,10 @@ class ClockMap:
     def ready(self) -> bool:
         """Whether enough echoes have returned to trust the map."""
         return self._echoes >= ECHOES_NEEDED
+
+    def is_fresh(self, now: float) -> bool:
+        """Whether it is ready, and the other clock cannot have restarted since its last echo."""
+        return self.ready and now - self._time < FRESH
 
     def add(self, sent: float, remote: float, received: float) -> None:
         """Count an echo that left at `sent`, was stamped `remote` there, and came back at `received`."""

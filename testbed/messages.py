@@ -3,11 +3,20 @@
 Times inside a run are on its timeline: the hub's monotonic clock less the run's `epoch`.
 """
 
-from msgspec import Struct
+from typing import Annotated
+
+from msgspec import Meta, Struct
 
 from testbed.geometry import Pose
 from testbed.inventory import Device
 from testbed.plan import Plan
+
+# A message outside these bounds is refused as it is decoded, so no peer's arithmetic meets NaN or overflows.
+LARGEST = 1e9
+Number = Annotated[float, Meta(gt=-LARGEST, lt=LARGEST)]
+State = Annotated[list[Number], Meta(min_length=4, max_length=4)]  # x, y, heading, speed
+Index = Annotated[int, Meta(ge=0, lt=2**53)]
+Boot = Annotated[str, Meta(max_length=64)]
 
 
 class Echo(Struct, frozen=True):
@@ -20,7 +29,7 @@ class Echo(Struct, frozen=True):
 class Status(Struct, frozen=True, kw_only=True):
     """How an agent's process is, in a run or between runs."""
 
-    boot: str  # new each time the process starts
+    boot: Boot  # new each time the process starts
     pid: int
     release: str
     configuration: str
@@ -34,7 +43,7 @@ class Status(Struct, frozen=True, kw_only=True):
     bodies: dict[int, str]  # the rigid bodies that Motive lists
     run: str | None  # the current or last run
     finished: bool
-    recorded: int  # how many records it has made in that run
+    recorded: Index  # how many records it has made in that run
 
 
 class Prepare(Struct, frozen=True):
@@ -106,28 +115,28 @@ class Truth(Struct, frozen=True, omit_defaults=True):
 class Fix(Struct, frozen=True):
     """A target's emulated GPS: its tracked pose with the scripted noise and faults."""
 
-    captured: float
-    x: float
-    y: float
-    heading: float
-    variance: float  # of each of x and y
+    captured: Number
+    x: Number
+    y: Number
+    heading: Number
+    variance: Annotated[float, Meta(gt=LARGEST**-3, lt=LARGEST)]  # of each of x and y
 
 
 class Beacon(Struct, frozen=True):
     """Where the sender believes it is, so that cameras can tell the cars apart."""
 
-    time: float
-    state: list[float]  # x, y, heading, speed
-    spread: float  # σ of the position
+    time: Number
+    state: State
+    spread: Number  # σ of the position
 
 
 class Records(Struct, frozen=True):
     """A batch for the recording, numbered from `first`. Those before `oldest` are gone for good."""
 
     run: str
-    boot: str
-    first: int
-    oldest: int
+    boot: Boot
+    first: Index
+    oldest: Index
     items: list[tuple[str, float, bytes]]  # kind, time, JSON
 
 

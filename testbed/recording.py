@@ -109,8 +109,8 @@ def read_recording(path: Path, kinds: Iterable[type[Struct]]) -> Iterator[tuple[
             if kind in decoders:
                 try:
                     yield agent, record.log_time / 1e9, decoders[kind].decode(record.data)
-                except msgspec.DecodeError:  # such as a NaN from a faulty peer, which JSON stores as null
-                    continue
+                except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+                    continue  # such as a NaN from a faulty peer, which JSON stores as null
         elif isinstance(record, Channel):
             agent, _, kind = record.topic[1:].rpartition("/")
             channels[record.id] = agent, kind

@@ -1,14 +1,15 @@
 """What a recording holds beside readings and bus messages. Times are on the run's timeline."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from testbed.inventory import Backend
 from testbed.plan import Plan
 from testbed.timeline import Event, Level
 
 Cause = Literal["safety", "estop", "interrupted", "unready", "disk"]
+Four = Annotated[list[float], Meta(min_length=4, max_length=4)]
 
 
 class Manifest(Struct, frozen=True, kw_only=True):
@@ -112,11 +113,11 @@ class Estimate(Struct, frozen=True, kw_only=True):
 
     step: int
     time: float
-    state: list[float]  # x, y, heading, speed
-    covariance: list[list[float]]
-    certified: list[float]  # k*
-    onboard: list[float]  # the onboard-only filter's state
-    requested: list[float] | None = None  # k
+    state: Four  # x, y, heading, speed
+    covariance: Annotated[list[Four], Meta(min_length=4, max_length=4)]
+    certified: Four  # k*
+    onboard: Four  # the onboard-only filter's state
+    requested: Four | None = None  # k
     missed: bool = False  # Message B did not come within the step
     round_trip: float | None = None
     offered: list[str] = []

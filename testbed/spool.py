@@ -59,6 +59,8 @@ class Spool:
         """What to send now: new records, or the oldest again when acknowledgements have ceased."""
         if self._sent <= self._oldest or now - self._last_progress > RESEND_AFTER:
             self._sent, self._last_progress = self._oldest, now
+        elif self._full:  # a backlog goes one batch at a time, at the pace of the link
+            return None
         items: list[Item] = []
         size = 0
         for item in islice(self._items, self._sent - self._oldest, None):

@@ -10,6 +10,7 @@ from testbed.records import Notice
 
 EXPIRY_PERIOD = 0.5
 COMPLAINT_PERIOD = 1.0  # for each sender, so that a broken one cannot fill the recording
+MAX_ROWS = 16  # checking a measurement takes their cube, during which no target is served
 
 
 class Center(Part):
@@ -36,6 +37,9 @@ class Center(Part):
                 now, Refusal(sender, f"{message.vehicle[:64]!r} is not a target in this run")
             )
             return
+        if _rows(message) > MAX_ROWS:
+            yield from self._refuse(now, Refusal(sender, f"its measurement has more than {MAX_ROWS} rows"))
+            return
         answer = self._serve(now, message)
         if isinstance(answer, MessageB):
             yield answer, sender
@@ -61,3 +65,9 @@ class Center(Part):
             self._complained[refusal.sender] = now
             yield refusal, refusal.sender
             yield Notice("refused", refusal.sender, refusal.reason), RECORD
+
+
+def _rows(message: MessageA | MessageC | EndService) -> int:
+    if isinstance(message, EndService):
+        return 0
+    return len((message.onboard if isinstance(message, MessageA) else message.measurement).C)

@@ -93,7 +93,7 @@ class Host:
     def _hear(self, sender: str, message: Struct) -> None:
         match message:
             case m.Prepare():
-                if message.run != self._run and self._bus.clock.ready:
+                if message.run != self._run and self._bus.clock.is_fresh(time.monotonic()):
                     self._begin(message)
             case m.Finish(run=self._run):
                 self._end()
@@ -175,7 +175,8 @@ class Host:
         self._feed(HOST, Health(min(clock.uncertainty(now), ABANDON_AFTER), memory, problem))
         if now >= self._abandon_at:
             self._end()
-        self._deliver_records()
+        else:
+            self._deliver_records()
         status = m.Status(
             boot=self._vitals.boot,
             pid=os.getpid(),

@@ -53,9 +53,9 @@ class Navigator:
         return self.end() if had_service else None
 
     def accept(self, b: MessageB) -> None:
-        """Take the SMC's answer to the current step."""
-        self._answer = b
+        """Take the SMC's answer to the current step. A malformed one only raises `SmcError`."""
         self._assisted.accept(b)
+        self._answer = b
 
     def end(self) -> EndService:
         """The message that closes the service session."""

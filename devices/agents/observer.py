@@ -58,7 +58,7 @@ class Observer(_Seller):
 
     def receive(self, now: float, sender: str, message: Struct) -> Outputs:
         if isinstance(message, Beacon):
-            if sender != self._name and len(message.state) == 4 and math.isfinite(sum(message.state)):
+            if sender != self._name:
                 self._beacons.setdefault(sender, deque(maxlen=BEACONS_KEPT)).append(message)
             return
         self._last_frame = now

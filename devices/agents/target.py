@@ -5,10 +5,11 @@ import math
 from msgspec import Struct
 
 from devices.agents.navigator import Navigator
-from devices.agents.onboard import Onboard
+from devices.agents.onboard import MAX_AGE, Onboard
 from devices.agents.part import ALL, RECORD, Outputs, Part
 from devices.agents.pilot import Pilot
 from devices.readings import DriveReading, ImuReading
+from smc.checks import SmcError
 from smc.messages import MessageB
 from testbed.messages import Beacon, Fix, Prepare, Stop
 from testbed.records import StepInput
@@ -49,13 +50,18 @@ class Target(Part):
 
     def receive(self, now: float, sender: str, message: Struct) -> Outputs:
         match message:
+            case Fix() if message.captured > now + MAX_AGE:
+                pass  # on the timeline of an abandoned run, which the mocap agent has yet to leave
             case Fix() | ImuReading():
                 self._onboard.add(message)
                 yield message, RECORD
             case DriveReading():
                 self._onboard.add(message)
             case MessageB(step=self._step) if self._navigator and self._asked_at is not None:
-                self._navigator.accept(message)
+                try:
+                    self._navigator.accept(message)
+                except SmcError:  # the step counts as missed
+                    return
                 yield from self._pilot.steer(self._navigator.state)
                 yield from self._close_step(now - self._asked_at)
             case Stop(run=self._run):

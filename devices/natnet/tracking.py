@@ -88,7 +88,7 @@ class Tracker:
                 car.why_missing = _not_found(car.body, len(found), frame.bodies)
                 continue
             pose = found[0].pose @ car.rear_axle
-            if not found[0].tracked:
+            if not (found[0].tracked and math.isfinite(sum(pose.position) + sum(pose.quaternion))):
                 car.why_missing = (
                     f"Motive has lost rigid body `{car.body}`: uncover its markers, or move it into view"
                 )

@@ -90,3 +90,10 @@ def test_a_full_spool_drops_the_oldest_and_the_loss_is_counted():
         spool.add(0.0, Served(number))
     assert deliver(spool, intake, 0.0) == list(range(190, 200))
     assert intake.made - intake.taken == 90
+
+
+def test_a_backlog_that_nobody_acknowledges_is_not_poured_onto_the_network():
+    spool = Spool("run", "boot")
+    for number in range(50_000):
+        spool.add(0.0, Served(number))
+    assert sum(spool.batch(turn / 10) is not None for turn in range(100)) <= 10
