@@ -8,7 +8,7 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -130,8 +130,8 @@ def test_only_the_runners_key_moves_a_car(rig, tmp_path):
         keyless.connect(f"tcp://{rig.access.host}:{rig.access.port}")
 
         def send_as_each(message):
-            if keyless.poll(0, zmq.POLLOUT):
-                keyless.send(pack(message, ""))
+            with suppress(zmq.Again):  # once the broker has hung up on it
+                keyless.send(pack(message, ""), zmq.NOBLOCK)
             stranger.send(message)
             observer.send(message)
 
