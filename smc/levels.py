@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smc.checks import Array, SmcError, as_array
+from smc.checks import LARGEST, Array, SmcError, as_array
 
 Level = int | list[float]
 """A level's number, or the box itself."""
@@ -65,8 +65,10 @@ def as_box(bounds: ArrayLike, size: int) -> Array:
     box = as_array(bounds, "the bounds", 1)
     if len(box) != size:
         raise SmcError(f"{len(box)} bounds were given for a state of {size} dimensions")
-    if not all(k > 1e-15 for k in box.tolist()):
-        raise SmcError(f"every bound must be positive, not {box.tolist()}")
+    if not all(1e-15 < k < LARGEST for k in box.tolist()):
+        if not (box > 1e-15).all():
+            raise SmcError(f"every bound must be positive and above 1e-15, not {box.tolist()}")
+        box[box >= LARGEST] = math.inf  # its square could overflow
     return box
 
 

@@ -81,7 +81,7 @@ class MessageA(Struct, frozen=True, omit_defaults=True):
     motion: Motion | None = None
 
 
-class MessageC(Struct, frozen=True):
+class MessageC(Struct, frozen=True, omit_defaults=True):
     """A sensor's offer of one measurement of one vehicle."""
 
     sensor: str
@@ -90,6 +90,8 @@ class MessageC(Struct, frozen=True):
     captured: float
     measurement: Measurement
     cost: float
+    inflation: float = 1.0
+    """The factor by which the sensor raised V above what it claims at confidence 1."""
 
 
 class MessageB(Struct, frozen=True, omit_defaults=True):

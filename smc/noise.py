@@ -14,14 +14,14 @@ class CameraNoise(Struct, frozen=True, forbid_unknown_fields=True):
     bias: tuple[float, float] = (0.0, 0.0)
     """Its mean error in the world's x and y, which is taken off every offer."""
     variance: float = 0.0
-    """Its variance per axis at confidence 1. An offer that claims less is raised to this."""
+    """Its variance per axis at confidence 1. No offer counts for less than this times its `inflation`."""
     latency: float = 0.07
     """From capture to arrival. Offers carry their capture time, so this only extends how long they keep."""
     latency_jitter: float = 0.005
     """σ of the capture time."""
-    correlation_time: float = 6.0
+    correlation_time: float = 5.0
     """The time constant of the part of its error that persists. Zero means that none does."""
-    correlated_share: float = 0.9
+    correlated_share: float = 0.75
     """The share of an offer's variance that persists."""
 
     def __post_init__(self) -> None:

@@ -31,6 +31,8 @@ class OfferBook:
         else:
             frames.append(offer)
         del frames[:-_FRAMES_KEPT]
+        if (offer.sensor, offer.frame) in self._sold:
+            self.mark_sold([offer])
 
     def live(self, time: float, *, reach_back: bool) -> list[MessageC]:
         """Each sensor's latest frame at `time` if unsold, or with `reach_back` its latest unsold; by name."""
@@ -48,8 +50,10 @@ class OfferBook:
         return found
 
     def mark_sold(self, offers: Iterable[MessageC]) -> None:
+        """Remember each sale while any copy of the frame lives, even one with a later capture time."""
         for offer in offers:
-            self._sold[offer.sensor, offer.frame] = offer.captured + self._lifetime(offer.sensor)
+            newest = max(offer.captured, self._frames.get(offer.sensor, [offer])[-1].captured)
+            self._sold[offer.sensor, offer.frame] = newest + self._lifetime(offer.sensor)
 
     def forget(self, time: float) -> None:
         """Drop what no request from `time` on could use."""

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from smc.checks import Array, SmcError, check_cost, check_covariance, check_vector
+from smc.checks import LARGEST, Array, SmcError, check_cost, check_covariance, check_vector
 from smc.estimator import check_estimator
 from smc.fusion import Fuse, Fused, fuse_as_current
 from smc.levels import Level, alpha, as_box, find_box
@@ -83,6 +83,8 @@ class Service:
                 raise SmcError("the measurement is empty")
             c.measurement.check(self._size, _FINEST)
             check_cost(c.cost, "the cost")
+            if not 1 <= c.inflation < LARGEST:
+                raise SmcError(f"the inflation must be finite and at least 1, not {c.inflation}")
             if not -math.inf < c.captured <= now + self._max_age:
                 raise SmcError(f"captured at {c.captured}, which cannot be when the time is {now:.3f}")
         except (SmcError, TypeError) as error:
@@ -116,9 +118,9 @@ class Service:
         if e.time is not None and e.time < account.served_at:
             return  # overtaken by a request of the vehicle's next session
         self._settle(e.vehicle, e.accepted)
-        self.sessions.pop(e.vehicle, None)
-        if e.time is not None and math.isfinite(e.time):
-            account.served_at = e.time
+        session = self.sessions.pop(e.vehicle, None)
+        if session and e.time is not None and e.time <= session.heard + self._timeout:
+            account.served_at = e.time  # a wilder time would shut the vehicle out until then
 
     def expire(self, now: float) -> list[str]:
         """Close the sessions of vehicles that have fallen silent, and return their names."""

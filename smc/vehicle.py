@@ -3,7 +3,7 @@
 import numpy as np
 
 from smc import ekf
-from smc.checks import Array, check_vector
+from smc.checks import Array, check_covariance, check_vector
 from smc.levels import Level, certified_box
 from smc.messages import EndService, Measurement, MessageA, MessageB
 from smc.models import Model, Vector
@@ -19,7 +19,7 @@ class Estimator:
         self._x, self._P = state, covariance
         self._prior = state, covariance
         self._onboard = _NO_READING
-        self._awaited: int | None = None
+        self._awaited: tuple[str, int] | None = None
         self._accepted: int | None = None
         self._requested_at: float | None = None
 
@@ -52,15 +52,20 @@ class Estimator:
         self, vehicle: str, step: int, time: float, level: Level, ceiling: float | None = None
     ) -> MessageA:
         """This step's Message A: the prior, and the onboard readings that `update` was given."""
-        self._awaited, self._requested_at = step, time
+        self._awaited, self._requested_at = (vehicle, step), time
         size = len(self._Q)
         prior, P = self._prior[0][:size].tolist(), self._prior[1][:size, :size].tolist()
         angles = tuple(self._model.angles)
         return MessageA(vehicle, step, time, self._onboard, prior, P, level, ceiling, self._accepted, angles)
 
     def accept(self, b: MessageB) -> None:
-        """Take the center's estimate. An answer to any request but this step's is ignored, and free."""
-        if b.step == self._awaited:
+        """Take the center's estimate. An answer to any request but this step's is ignored, and free.
+
+        A malformed one raises `SmcError`, and then counts as lost.
+        """
+        if (b.vehicle, b.step) == self._awaited:
+            check_vector(b.estimate, len(self._Q), "the answer's estimate")
+            check_covariance(b.covariance, len(self._Q), "the answer's covariance")
             self._adopt(b)
             self._accepted, self._awaited = b.step, None
 

@@ -10,7 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from smc import ekf
-from smc.checks import Array, Mask
+from smc.checks import Array, Mask, SmcError, check_vector
 from smc.messages import ErrorSource, ErrorStates, Measurement
 
 OWN = 4
@@ -118,6 +118,17 @@ class Belief(NamedTuple):
             used = [row for row in range(len(C)) if row not in ignored]
             C, V, residual = C[used], V[used][:, used], residual[used]
         return Belief(*ekf.correct(self.x, self.P, C, V, residual), self.sources) if len(C) else self
+
+
+def check_errors(errors: ErrorStates) -> None:
+    """Raise `SmcError` unless these can be unpacked."""
+    for source in errors.sources:
+        fits = (source.axes in ONBOARD and source.size == len(source.axes)) or not source.axes
+        if not (fits and source.size > 0 and source.correlation_time > 0):
+            raise SmcError(f"the error source {source.name!r} is malformed")
+    size = sum(source.size for source in errors.sources)
+    check_vector(errors.mean, size, "the errors' mean")
+    check_vector(errors.covariance, size * OWN + size * (size + 1) // 2, "the errors' covariance")
 
 
 @cache

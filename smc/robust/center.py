@@ -11,7 +11,7 @@ from smc.checks import Array, SmcError, check_cost, check_vector
 from smc.fusion import Buy, answer
 from smc.messages import ErrorSource, MessageA, MessageB, MessageC
 from smc.noise import PROCESS_STEP, NoiseFigures
-from smc.robust.belief import ONBOARD, OWN, POSITION, Belief
+from smc.robust.belief import OWN, POSITION, Belief, check_errors
 from smc.robust.jury import Jury
 from smc.robust.sightings import Sightings, carry_forward
 
@@ -31,13 +31,7 @@ def check_request(a: MessageA) -> None:
         if a.motion.dt < 1e-6:
             raise SmcError("the motion's dt must be positive")
     if a.errors:
-        for source in a.errors.sources:
-            fits = (source.axes in ONBOARD and source.size == len(source.axes)) or not source.axes
-            if not (fits and source.size > 0 and source.correlation_time > 0):
-                raise SmcError(f"the error source {source.name!r} is malformed")
-        size = sum(source.size for source in a.errors.sources)
-        check_vector(a.errors.mean, size, "the errors' mean")
-        check_vector(a.errors.covariance, size * OWN + size * (size + 1) // 2, "the errors' covariance")
+        check_errors(a.errors)
 
 
 class RobustFusion:
@@ -79,7 +73,7 @@ class RobustFusion:
         self, a: MessageA, belief: Belief, offers: Sequence[MessageC], sightings: Sightings
     ) -> tuple[Belief, list[bool]]:
         """Which offers may be bought, and the belief, widened if the providers overrule it."""
-        passed = self._jury.hear(a.time, offers, sightings, belief.P[:OWN, :OWN])
+        passed = self._jury.hear(a.time, offers, sightings, belief.x, belief.P[:OWN, :OWN])
         doubt = self._jury.overrule(a.time)
         if doubt is None and self._overruled and (a.accepted is None or a.accepted < self._overruled[0]):
             doubt = self._overruled[1]  # the vehicle never got that answer

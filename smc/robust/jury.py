@@ -26,6 +26,10 @@ RECENT = 0.5
 """Seconds for which a provider's last word counts in a vote."""
 PATIENCE = 1.0
 """Seconds for which a track that nothing supports holds out against a single provider."""
+NEAR, ALONG = 5.0, 3.0
+"""In scatters: dissent beyond the first counts only once it has kept up with the vehicle over the second."""
+STUBBORN = 100
+"""Against a track that nothing supports, this many frames of dissent count in any case."""
 
 
 @dataclass
@@ -37,6 +41,12 @@ class _Record:
     heard: float = -math.inf
     gap: tuple[float, float] = (0.0, 0.0)
     """Where its last frame put the vehicle, from the track."""
+    scatter: float = 0.0
+    """How far its own noise may have moved that place. Kept only while it dissents."""
+    onset: tuple[Sequence[float], Sequence[float]] = ((0.0, 0.0), (0.0, 0.0))
+    """The track's position and the gap when its dissent began."""
+    credible: bool = False
+    """Whether what it sees instead can be the vehicle, and not some other thing mistaken for it."""
     strikes: int = 0
     jumps: int = 0
     agreed: int = 0
@@ -61,6 +71,16 @@ class _Record:
         self.slide = math.inf if self.aside else slide / alpha(DISSENT, rows)
         self.heard = time
 
+    def dissent(self, track: Sequence[float], last_gap: Sequence[float]) -> None:
+        """Weigh a frame that disagrees. The vehicle keeps its distance from a wrong track; a post doesn't."""
+        if self.dissented == 1 or math.dist(self.gap, last_gap) > 2 * self.scatter:
+            self.dissented, self.dissenting_since, self.onset = 1, self.heard, (track, self.gap)
+        driven, slipped = math.dist(track, self.onset[0]), math.dist(self.gap, self.onset[1])
+        if driven > ALONG * self.scatter:
+            self.credible = slipped < driven / 2
+        else:
+            self.credible = math.hypot(*self.gap) < NEAR * self.scatter
+
 
 class Jury:
     """Gates one vehicle's offers, sets failing providers aside, and notices when the track itself is off."""
@@ -70,7 +90,9 @@ class Jury:
         self._confirmed = -math.inf
         self._fixed = -math.inf
 
-    def hear(self, time: float, offers: Sequence[MessageC], sightings: Sightings, P: Array) -> list[bool]:
+    def hear(
+        self, time: float, offers: Sequence[MessageC], sightings: Sightings, track: Array, P: Array
+    ) -> list[bool]:
         """Judge each frame once, and say which offers may be bought."""
         residuals = sightings.residuals
         records = [self._record(offer) for offer in offers]
@@ -80,13 +102,17 @@ class Jury:
         scores = _normalized(sightings, P, np.stack([residuals, residuals - running, running], axis=2))
         gaps = (residuals[:, None, :] @ sightings.C[:, :, :2])[:, 0].tolist()
         updated = (running + SMOOTHING * (residuals - running)).tolist()
-        for offer, record, score, gap, new in zip(offers, records, scores, gaps, updated, strict=True):
+        for j, (offer, record) in enumerate(zip(offers, records, strict=True)):
             if offer.frame != record.frame:
                 rows = len(record.running)
-                record.judge(time, rows, *score)
-                record.frame, record.gap = offer.frame, (gap[0], gap[1])
-                record.running = record.running if record.jumps else new[:rows]
-                if record.agreed and any(gap):
+                record.judge(time, rows, *scores[j])
+                record.frame, last_gap, record.gap = offer.frame, record.gap, (gaps[j][0], gaps[j][1])
+                record.running = record.running if record.jumps else updated[j][:rows]
+                if record.dissented:
+                    record.scatter = _scatter(sightings, j)
+                    record.dissent(track[:2].tolist(), last_gap)
+                    record.credible |= self._confirmed == self._fixed == -math.inf  # the track is a guess
+                elif any(record.gap):
                     self._confirmed = time
         return self._admitted(records, scores)
 
@@ -110,7 +136,12 @@ class Jury:
         """Those who long dissent from a track that neither the onboard fix nor any provider supports."""
         if time - max(self._confirmed, self._fixed) <= PATIENCE:
             return []
-        return [record for record in voters if record.heard - record.dissenting_since > PATIENCE]
+        return [
+            record
+            for record in voters
+            if record.heard == time > record.dissenting_since + PATIENCE
+            and record.dissented >= (PAROLE if record.credible else STUBBORN)
+        ]
 
     def admit(self, offers: Sequence[MessageC], sightings: Sightings, P: Array) -> list[bool]:
         """Gate offers that were already heard against a track that has changed since."""
@@ -133,8 +164,16 @@ class Jury:
 
 
 def _majority(voters: Sequence[_Record]) -> list[_Record]:
-    """More than half of the voters, and at least two, if they keep dissenting in one direction."""
-    allies = _allies([record for record in voters if record.dissented >= 3])
+    """More than half of the voters, and at least two, if they keep putting the vehicle at one other place."""
+    dissenters = [record for record in voters if record.dissented >= 3 and record.credible]
+    if len(dissenters) < 2:
+        return []
+    centre = _centre(dissenters)
+    allies = [
+        record
+        for record in dissenters
+        if _same_way(record.gap, centre) and math.dist(record.gap, centre) < record.scatter
+    ]
     return allies if len(allies) > max(1, len(voters) / 2) else []
 
 
@@ -145,15 +184,24 @@ def _slid_together(voters: Sequence[_Record]) -> list[_Record]:
     """
     standing = [record for record in voters if record.steady or not record.aside]
     slid = all(each.steady and not each.jumps and each.slide * len(standing) > 1 for each in standing)
-    return standing if slid and len(_allies(standing)) == len(standing) else []
-
-
-def _allies(records: Sequence[_Record]) -> list[_Record]:
-    """Those who put the vehicle at about the same place."""
-    if not records:
+    if not (standing and slid):
         return []
-    centre = [statistics.median(record.gap[axis] for record in records) for axis in range(2)]
-    return [record for record in records if math.dist(record.gap, centre) < 0.6 * math.hypot(*record.gap)]
+    centre = _centre(standing)
+    return standing if all(_same_way(record.gap, centre) for record in standing) else []
+
+
+def _centre(records: Sequence[_Record]) -> list[float]:
+    return [statistics.median(record.gap[axis] for record in records) for axis in range(2)]
+
+
+def _same_way(gap: Sequence[float], other: Sequence[float]) -> bool:
+    return math.dist(gap, other) < 0.6 * math.hypot(*gap)
+
+
+def _scatter(sightings: Sightings, index: int) -> float:
+    """Twice the RMS error of the position that an offer gives."""
+    C = sightings.C[index, :, :2]
+    return 2 * math.sqrt(np.vdot(C, (sightings.V[index] + sightings.delay[index]).dot(C)))
 
 
 def _normalized(sightings: Sightings, P: Array, vectors: Array) -> list[list[float]]:

@@ -31,7 +31,7 @@ def carry_forward(a: MessageA, state: Array, offers: Sequence[MessageC], figures
     cameras = [figures.camera(offer.sensor) for offer in offers]
     age, jitter, floor = np.array(
         [
-            (a.time - offer.captured, camera.latency_jitter, camera.variance)
+            (a.time - offer.captured, camera.latency_jitter, camera.variance * offer.inflation)
             for offer, camera in zip(offers, cameras, strict=True)
         ]
     ).T

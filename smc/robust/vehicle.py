@@ -13,7 +13,7 @@ from smc.levels import Level
 from smc.messages import ErrorSource, Measurement, MessageA, MessageB, Motion
 from smc.models import HEADING, SPEED, Model, Vector
 from smc.noise import NoiseFigures
-from smc.robust.belief import ONBOARD, OWN, POSITION, Belief
+from smc.robust.belief import ONBOARD, OWN, POSITION, Belief, check_errors
 from smc.vehicle import Estimator
 
 TRAIL = 0.3
@@ -138,6 +138,8 @@ class RobustEstimator(Estimator):
         return max(alarms)
 
     def _adopt(self, b: MessageB) -> None:
+        if b.errors:
+            check_errors(b.errors)
         self._hold(Belief.unpack(b.estimate, b.covariance, b.errors))
 
     def _hold(self, belief: Belief) -> None:

@@ -65,7 +65,9 @@ class Lap:
 
     def run(self):
         rng = np.random.default_rng(self.seed)
-        camera = CameraNoise(latency=self.latency, correlation_time=self.correlation_time)
+        camera = CameraNoise(
+            latency=self.latency, correlation_time=self.correlation_time, correlated_share=0.9
+        )
         figures = NoiseFigures(cameras=dict.fromkeys(CAMERAS, camera) if self.calibrated else {})
         Q = figures.process if self.estimator == "robust" else PAPER_Q
         car, alone = (

@@ -75,11 +75,21 @@ def test_a_calibrated_bias_is_taken_off_and_a_boastful_variance_raised():
     assert b.covariance[0][0] == pytest.approx(0.006, rel=0.01)
 
 
+@pytest.mark.parametrize(("claimed", "counted"), [(0.0015, 0.018), (0.01, 0.03)])
+def test_a_fitted_variance_grows_as_the_cameras_confidence_falls(claimed, counted):
+    run = Straight(variance=10.0, camera=CameraNoise(variance=0.006))
+    run.service.offer(MessageC("a", "car", 1, DT, position(0.0, 0.0, 3 * claimed), 1.0, inflation=3.0), DT)
+    assert run.advance().covariance[0][0] == pytest.approx(counted, rel=0.01)
+
+
 def test_buying_the_same_camera_again_adds_little_and_the_selector_knows():
     lasting, fleeting = Straight(variance=1.0), Straight(variance=1.0, camera=CameraNoise(correlation_time=0))
     for _ in range(10):
         slow, fast = lasting.advance(a=0.0), fleeting.advance(a=0.0)
-    assert slow.covariance[0][0] > 0.8 * 0.0015 and fast.covariance[0][0] < 0.3 * 0.0015
+    assert (
+        slow.covariance[0][0] > CameraNoise().correlated_share * 0.0015
+        and fast.covariance[0][0] < 0.3 * 0.0015
+    )
 
     run = Straight(variance=1.0, selector="certified", level=[0.1, 0.1, 9.0, 9.0])
     for _ in range(5):
@@ -141,6 +151,37 @@ def test_cameras_that_take_turns_outvote_a_wrong_onboard_fix():
     for step in range(40):
         b = run.advance(fix=0.0, **({"b": 0.5} if step > 30 else {}))
     assert abs(b.estimate[0] - 0.5) < b.bounds[0] < 0.15
+
+
+def supported(speed):
+    """A car whose track a camera has just confirmed."""
+    run = Straight(speed, variance=1e-4)
+    assert run.advance(a=speed * DT + 0.01).selected == ["a"]
+    return run
+
+
+@pytest.mark.parametrize("speed", [0.0, 0.5])
+@pytest.mark.parametrize(("sensors", "fix"), [("ab", True), ("ab", False), ("a", False)])
+def test_cameras_that_mistake_a_post_for_the_car_do_not_overrule_it(speed, sensors, fix):
+    run = supported(speed)
+    for step in range(2, 40):
+        b = run.advance(fix=speed * step * DT if fix else None, **dict.fromkeys(sensors, 3.0))
+        assert b.selected == [] and b.bounds[0] < 0.2
+
+
+@pytest.mark.parametrize(("speed", "sensors", "steps"), [(0.5, "ab", 18), (0.5, "a", 24), (0.0, "a", 100)])
+def test_a_car_that_was_carried_off_is_found_again(speed, sensors, steps):
+    run = supported(speed)
+    for step in range(2, 3 + steps):
+        b = run.advance(**dict.fromkeys(sensors, x := 3.0 + speed * step * DT))
+    assert b.rejected == [] and abs(b.estimate[0] - x) < 0.02
+
+
+def test_cameras_that_are_wrong_in_different_places_are_no_majority():
+    run = supported(0.5)
+    for step in range(2, 30):
+        x = 0.5 * step * DT
+        assert run.advance(fix=x, a=x + 2.0, b=x + 3.0).selected == []
 
 
 def test_without_cameras_a_jump_of_the_fix_leaves_both_explanations_inside_the_box():

@@ -231,6 +231,14 @@ def test_an_impossible_level_is_approached_without_paying_for_next_to_nothing(se
     assert len(select(XY, sensors, [0.01, 5], selector="paper").selected) == 3
 
 
+@pytest.mark.parametrize("selector", ["greedy", "exact", "diagonal", "certified"])
+def test_a_huge_bound_leaves_its_axis_free(selector):
+    sensors = [Sensor("x", [1, 0], 0.001, 0.0), Sensor("y", [0, 1], 0.001, 1.0)]
+    with np.errstate(all="raise"):
+        choice = select(np.eye(2), sensors, [0.1, sys.float_info.max], selector=selector)
+    assert (choice.selected, choice.verdict) == (["x"], "met")
+
+
 def test_bounds_that_a_choice_certified_are_met_by_it_again():
     for seed in range(30):
         P, sensors, box = random_case(seed)

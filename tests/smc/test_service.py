@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from smc import ekf
+from smc import SmcError, ekf
 from smc.estimator import ESTIMATORS, make_estimator
 from smc.levels import TESTBED_LEVELS
 from smc.messages import ErrorSource, ErrorStates, Measurement, MessageA, MessageB, MessageC, Motion, Refusal
@@ -107,6 +107,42 @@ def test_a_frame_is_sold_once_and_a_lost_answer_costs_nothing(estimator):
 
 
 @both
+@pytest.mark.parametrize("first", [1, 2])
+def test_a_frame_that_comes_again_with_a_later_time_is_not_sold_again(estimator, first):
+    service, car = Service(TESTBED_LEVELS, estimator=estimator, selector="all"), Parked(estimator)
+    for step in range(1, 20):
+        if step == 1 or step > first:
+            service.offer(replace(offer(time=step * DT), frame=1), step * DT)
+        car.exchange(service, {})
+    assert service.ledger == {"rsu": 1.0}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"estimate": [math.nan] * 4},
+        {"estimate": [0.0]},
+        {"covariance": np.zeros((4, 4)).tolist()},
+        {"errors": ErrorStates([ErrorSource("a", 2, 1.0)], [0.0], [])},
+    ],
+)
+def test_a_malformed_answer_or_another_vehicles_counts_as_lost(change):
+    service, car = Service(TESTBED_LEVELS, estimator="robust"), Parked("robust")
+    b, before = car.exchange(service, {"rsu": 1.0}, lost=True), car.filter.covariance
+    car.filter.accept(replace(b, vehicle="other"))
+    with pytest.raises(SmcError):
+        car.filter.accept(replace(b, **change))
+    assert np.array_equal(car.filter.covariance, before) and car.request().accepted is None
+
+
+def test_an_end_with_a_wild_time_does_not_shut_the_vehicle_out():
+    service, car = Service(TESTBED_LEVELS), Parked()
+    car.exchange(service, {})
+    service.end(replace(car.filter.end("car"), time=1.8e9))
+    assert not service.sessions and car.exchange(service, {"rsu": 1.0}).selected == ["rsu"]
+
+
+@both
 def test_the_charge_is_what_the_vehicle_accepted_on_a_lossy_link(estimator):
     lap = Lap(estimator=estimator, loss=0.3, duration=4, level=(0.05, 0.05, 0.3, 0.35)).run()
     accepted = sum(b.cost for b in lap.answers())
@@ -163,6 +199,7 @@ def test_overtaken_messages_neither_reopen_nor_close_a_session():
         ({"measurement": position(1e300, 0)}, "y must be finite"),
         ({"cost": -1.0}, "not negative"),
         ({"cost": math.nan}, "finite"),
+        ({"inflation": math.nan}, "the inflation"),
         ({"captured": math.nan}, "captured at"),
         ({"captured": 1000.0}, "captured at"),
     ],
