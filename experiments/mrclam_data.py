@@ -140,7 +140,8 @@ def run_robot(
     times, truth = _timeline(data[robot], robot)
     commands = data[robot].commands(times)
     noise = np.random.default_rng([seed, robot]).normal(size=truth.shape) * np.sqrt(ONBOARD_VARIANCE)
-    readings = np.column_stack([truth[:, :3], commands[:, 0]]) + noise
+    # The logged speed is a real reading with an error of its own, so only Vicon's rows get noise.
+    readings = np.column_stack([(truth + noise)[:, :3], commands[:, 0]])
     offers = _offers(data, robot, times)
 
     name, start = f"robot{robot}", np.append(truth[0, :3], commands[0, 0])

@@ -24,7 +24,22 @@ def observed(dataset, estimator, seed=0):
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(1, 5))])
 def test_the_robust_box_holds_on_real_robots(data, seed):
     rmse, coverage, bound = observed(read_dataset(data / "mrclam6"), "robust", seed)
-    assert coverage >= 0.95 and bound <= 0.12 and rmse <= 0.07
+    assert coverage >= 0.96 and bound <= 0.12 and rmse <= 0.062
+
+
+@pytest.mark.long
+def test_it_holds_when_barcodes_are_misread(data):
+    """For ten seconds at a time, 6 % of the barcodes in view, landmarks' too, are read as a robot's."""
+    dataset = read_dataset(data / "mrclam6")
+    barcodes = [robot.barcode for robot in dataset.values()]
+    for number, robot in dataset.items():
+        rng, log = np.random.default_rng(number), robot.sightings
+        spells = log[:, 0] // 10 * 1000 + log[:, 1]
+        for spell in np.unique(spells):
+            if rng.random() < 0.06:
+                log[spells == spell, 1] = rng.choice(barcodes)
+    rmse, coverage, _ = observed(dataset, "robust")
+    assert coverage >= 0.95 and rmse <= 0.07
 
 
 @pytest.mark.long
@@ -54,6 +69,10 @@ def test_an_offer_is_the_last_sighting_of_the_targets_barcode_from_a_known_pose(
     assert (step.time, offer.sensor, step.b.selected) == (1.25, "robot2", ["robot2"])
     assert offer.captured == pytest.approx(1.2) and offer.measurement.y == pytest.approx([1, 0])
     assert np.array(offer.measurement.V) == pytest.approx(np.diag([0.11**2, 0.015**2]))
+
+
+def test_the_logged_speed_is_read_as_it_stands(folder):
+    assert {step.a.onboard.y[-1] for step in run_robot(read_dataset(folder), 1)} == {0}
 
 
 def test_nothing_is_made_up_in_a_vicon_gap(folder):
