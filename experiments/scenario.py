@@ -115,6 +115,8 @@ def read_scenario(name_or_file: str | Path, settings: Sequence[str] = ()) -> Sce
         key, equals, value = setting.partition("=")
         if not equals or not key.strip():
             raise InputError(f"--set {setting}: write it as KEY=VALUE, such as speed=1.5.")
+        if not value.strip():  # as from an unset shell variable; it must not pass for the default
+            raise InputError(f"--set {setting}: give a value after the `=`, or `null` for none.")
         document.override(key.strip(), value)
         changed.append(key.strip())
     return ScenarioFile(

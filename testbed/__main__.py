@@ -74,7 +74,10 @@ def estop(
     """
     from testbed import estop as stop
 
-    folder = (inventory.parent if inventory else Path()).absolute()
+    named = inventory or Path()
+    folder = (named if named.is_dir() else named.parent).absolute()
+    if not folder.is_dir():
+        raise InputError(f"there is no folder {folder}, so nothing was done. Correct --inventory.")
     if release:
         stop.release(folder)
         print("The emergency stop is released. No car moves until a run is started.")

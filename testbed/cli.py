@@ -47,7 +47,8 @@ def run_app(app: typer.Typer) -> None:
     except OSError as error:
         if error.filename is None:
             raise
-        say(f"error: {error.filename}: {error.strerror}.")
+        taken = isinstance(error, FileExistsError) and Path(error.filename).is_file()
+        say(f"error: {error.filename}: {'a file has this name; give another' if taken else error.strerror}.")
         sys.exit(InputError.exit_status)
 
 

@@ -172,6 +172,7 @@ def test_camera_faults(tmp_path):
         ("path={shape: circle, radius: 0.15}", "tighter than the car can steer"),
         ("path=missing.csv", "missing.csv"),
         ("speed", "KEY=VALUE"),
+        ("path=", "give a value after the `=`"),
     ],
 )
 def test_a_bad_setting_is_refused_with_its_cause(setting, message):

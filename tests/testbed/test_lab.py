@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from devices.uart.registry import DRIVES, IMUS
+from testbed import estop
 from testbed.errors import InputError, LabError
 from testbed.inventory import BUILT_IN_DRIVERS
 from testbed.lab import TEMPLATE, open_lab
@@ -117,3 +118,17 @@ def test_the_lock_names_its_holder_and_frees_itself_when_that_dies(tmp_path):
         holder.kill()
     with hold(lab, "a sweep"), hold(lab, "one of its runs"):
         assert "a sweep" in (lab.state / "lock").read_text()
+
+
+def test_estop_given_a_labs_folder_stops_that_lab_and_refuses_a_missing_one(tmp_path):
+    (tmp_path / "lab").mkdir()
+    assert command("testbed", "estop", "--inventory", "lab", cwd=tmp_path).returncode == 0
+    assert estop.engaged(tmp_path / "lab") and not estop.engaged(tmp_path)
+    missing = command("testbed", "estop", "--release", "--inventory", "lap/inventory.yaml", cwd=tmp_path)
+    assert missing.returncode == 2 and "nothing was done" in missing.stderr
+
+
+def test_a_file_in_place_of_a_new_folder_is_named(tmp_path):
+    (tmp_path / "lab").touch()
+    done = command("testbed", "init", "lab", cwd=tmp_path)
+    assert done.returncode == 2 and "lab: a file has this name" in done.stderr
