@@ -149,8 +149,7 @@ def _files(lab: Lab, name: str) -> Iterator[Finding]:
     if device.camera is None or lab.backend != "hardware":
         return
     if device.camera.calibration is None:
-        tool = "extrinsics" if device.role == "rsu" else "mount"
-        fix = f"Run `python -m calibration.{tool}`, and name its file as `camera.calibration`."
+        fix = "Run `python -m calibration.extrinsics`, and name its file as `camera.calibration`."
         yield Finding("warning", f"its camera's place is typed in, not calibrated. {fix}")
     weights = lab.path((device.detector or Detector()).weights)
     missing = f"the weights {weights} do not exist. Make them with `python -m calibration.detector`."
