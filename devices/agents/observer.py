@@ -98,11 +98,14 @@ class Observer(_Seller):
             others = [place[:2] for name, place in cars.items() if name != target]
             found = match(sightings, camera, (x, y, heading), spread, self._plan.devices[target].size, others)
             if found is not None:
-                variance, bias = scaled_variance(self._variance, found.confidence), self._fault.bias
+                inflation, bias = scaled_variance(1.0, found.confidence), self._fault.bias
+                variance = self._variance * inflation
                 position = direct_measurement(
                     [(0, found.x + bias[0], variance), (1, found.y + bias[1], variance)]
                 )
-                offers.append(MessageC(self._name, target, sightings.frame, captured, position, self._cost))
+                offers.append(
+                    MessageC(self._name, target, sightings.frame, captured, position, self._cost, inflation)
+                )
         return offers
 
 
