@@ -21,7 +21,7 @@ from experiments.data import Run
 from testbed import estop
 from testbed.bus import Bus, pack
 from testbed.keys import Keyring
-from testbed.messages import Estop, Heartbeat, Prepare, Start, Truth
+from testbed.messages import Estop, Heartbeat, Prepare, Progress, Start, Truth
 from tests.faults.rig import CARS, Rig, processes_in, wait, write_lab
 from tests.faults.trial import RUNNER, UNTIL_STOPPED, Case, Trial
 from tests.labs import plan_of
@@ -98,28 +98,36 @@ def test_a_stop_comes_once_whether_or_not_the_main_line_is_held_up(rig):
     assert len(heard) == len(set(heard))
 
 
-def orders_to_drive(rig, run):
+def orders_to_drive(rig, run, ready):
     """All that the runner says to start the target, over and over."""
     plan, epoch = plan_of(rig.folder / "faults.yaml", lab=rig.lab), time.monotonic()
     for turn in count():
         now = time.monotonic() - epoch
-        yield [Prepare(run, epoch, plan), Heartbeat(run, now), *([Start(run, now + 0.5)] * (turn > 10))]
+        yield [
+            Prepare(run, epoch, plan),
+            Heartbeat(run, now),
+            *([Start(run, now + 0.5)] * (ready() and turn > 10)),
+        ]
         time.sleep(0.02)
 
 
 def test_only_the_runners_key_moves_a_car(rig, tmp_path):
-    def moves(send, patience):
+    def moves(send, patience, ready=lambda: True):
         rig.make_ready()
         deadline = time.monotonic() + patience
-        for messages in orders_to_drive(rig, f"run {deadline}"):
+        for messages in orders_to_drive(rig, f"run {deadline}", ready):
             for message in messages:
                 send(message)
             if any(map(rig.changes, CARS)) or time.monotonic() > deadline:
                 break
         return any(map(rig.changes, CARS))
 
-    with Bus(rig.access) as runner:
-        assert moves(runner.send, 30), "these orders must work, or the rest shows nothing"
+    def target_is_ready():
+        news = [progress for name, progress in runner.receive() if name == "target"]
+        return any(progress.waiting_for is None for progress in news)
+
+    with Bus(rig.access, [Progress]) as runner:
+        assert moves(runner.send, 30, target_is_ready), "these orders must work, or the rest shows nothing"
     wait(lambda: not any(map(rig.driving, CARS)), "the cars to miss their heartbeat")
     with (
         closing(zmq.Context.instance().socket(zmq.DEALER)) as keyless,
