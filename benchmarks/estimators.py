@@ -1,6 +1,5 @@
 """The `paper` estimator beside `robust`: four hard scenarios in lockstep, and real robots' logs."""
 
-import os
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
@@ -8,6 +7,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from benchmarks import DATA
 from experiments.data import Run
 from experiments.metrics import KINDS, summarize
 from experiments.mrclam_run import record_mrclam
@@ -61,11 +61,9 @@ def main() -> None:
 
     Example: python -m benchmarks.estimators
     """
-    print(
-        "| Case | Estimator | Within k\\* (worst) | RMSE, m | Onboard, m | Median k\\*, m | Cost a step |"
-    )
+    print("| Case | Estimator | Within k\\* (worst) | RMSE, m | Onboard, m | Median k\\*, m | Cost a step |")
     print("|---|---|---|---|---|---|---|")
-    data = Path(os.environ.get("TESTBED_DATA", Path(__file__).parents[2] / "shared" / "data")) / "mrclam6"
+    data = DATA / "mrclam6"
     with ProcessPoolExecutor() as pool:
         for scenario, estimator in product(SCENARIOS, ESTIMATORS):
             runs = [pool.submit(served, scenario, estimator, seed) for seed in range(SEEDS)]

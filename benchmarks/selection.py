@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
+from benchmarks import DATA
 from smc import Sensor, knapsack, select
 from smc.checks import Array, Mask
 from smc.levels import alpha
@@ -169,8 +170,7 @@ def main() -> None:
         with muted():
             row = against_highs(count, problems)
         print(row, flush=True)
-    data = Path(os.environ.get("TESTBED_DATA", Path(__file__).parents[2] / "shared" / "data"))
-    path = data / "selection" / "or_library.jsonl"
+    path = DATA / "selection" / "or_library.jsonl"
     if not path.is_file():
         print(f"no OR-Library instances at {path}; set TESTBED_DATA", file=sys.stderr)
         return

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from calibration.labels import Example, label
-from experiments.data import MAX_GAP, Run
+from experiments.data import Run
 from testbed.calibrations import camera_frame, camera_pose
 from testbed.cli import say
 from testbed.errors import InputError
-from testbed.geometry import Pose
+from testbed.geometry import MAX_GAP, Pose
 from testbed.lab import Lab
 from testbed.messages import Truth
 from testbed.snapshot import Snapshot

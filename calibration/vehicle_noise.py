@@ -6,10 +6,11 @@ import numpy as np
 
 from calibration.fitting import Array, block_deviation
 from calibration.recordings import healthy
-from experiments.data import Run, wrapped
+from experiments.data import Run
 from smc.models import HEADING, find_model
 from smc.noise import PROCESS_STEP
 from testbed.errors import LabError
+from testbed.geometry import wrap
 from testbed.records import StepInput
 
 SENSORS = {"position": ("position", [0, 1]), "heading": ("imu", [2]), "speed": ("encoder", [3])}
@@ -38,7 +39,7 @@ def fit_onboard(runs: list[Run], sensor: str) -> tuple[float, float]:
             if readings:
                 times = np.array(list(readings))
                 errors = np.array(list(readings.values())) - run.truth(car, times)[:, axes]
-                errors = wrapped(errors) if sensor == "heading" else errors
+                errors = wrap(errors) if sensor == "heading" else errors
                 squares.append(np.mean(errors**2, axis=1)[healthy(run, car, fault, times)])
     pooled = np.concatenate(squares)
     pooled = pooled[np.isfinite(pooled)]
@@ -89,7 +90,7 @@ def _step_errors(run: Run, car: str) -> Array:
         model.step(state, step.control, run.plan.dt) for state, step in zip(states, steps[1:], strict=False)
     ]
     errors: Array = states[1:] - predicted
-    errors[:, HEADING] = wrapped(errors[:, HEADING])
+    errors[:, HEADING] = wrap(errors[:, HEADING])
     errors[np.diff([step.step for step in steps]) != 1] = np.nan
     return errors
 

@@ -14,7 +14,7 @@ from contextlib import suppress
 
 import msgspec
 
-from devices.uart import stop_now
+from devices.uart.boards import stop_now
 from testbed.inventory import Device
 
 TIMEOUT = 0.37  # a step more than the agent's own 0.3 s, so one that wakes after this stop keeps to it

@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from experiments.folder import KINDS, RECORDING
 from testbed.errors import InputError
+from testbed.geometry import MAX_GAP, wrap
 from testbed.messages import Truth
 from testbed.recording import read_recording
 from testbed.records import Ended, Estimate, Manifest, Started
 from testbed.snapshot import Snapshot
 
-MAX_GAP = 0.1  # ground truth is never interpolated across a longer loss of tracking
 SPEED_SPAN = 0.05
 
 Array = NDArray[np.float64]
@@ -89,7 +89,7 @@ class Run:
         dx, dy = (after - before)[:, :2].T / SPEED_SPAN
         derived = dx * np.cos(states[:, 2]) + dy * np.sin(states[:, 2])
         states[:, 3] = np.where(np.isnan(states[:, 3]), derived, states[:, 3])
-        states[:, 2] = wrapped(states[:, 2])
+        states[:, 2] = wrap(states[:, 2])
         return states
 
     def _interpolated(self, car: str, at: Array) -> Array:
@@ -103,8 +103,3 @@ class Run:
             for axis in range(4):
                 states[valid, axis] = np.interp(at[valid], track[:, 0], track[:, axis + 1])
         return states
-
-
-def wrapped(angles: Array) -> Array:
-    """The same angles in [-π, π)."""
-    return (angles + np.pi) % (2 * np.pi) - np.pi

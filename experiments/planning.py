@@ -10,7 +10,7 @@ from random import Random
 import msgspec
 from msgspec.structs import asdict, replace
 
-from devices.uart import check_drivers
+from devices.uart.registry import check_drivers
 from devices.virtual.world import starting_place
 from experiments.paths import Waypoints, check_path, load_path
 from experiments.scenario import Car, Scenario, ScenarioFile, Simulation

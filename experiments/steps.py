@@ -6,7 +6,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from experiments.data import Array, Run, wrapped
+from experiments.data import Array, Run
+from testbed.geometry import wrap
 from testbed.records import Estimate
 
 UNNAMED_PHASE = "run"
@@ -69,7 +70,7 @@ class Steps:
 
 def _difference(estimate: Array, truth: Array) -> Array:
     error = estimate - truth
-    error[:, 2] = wrapped(error[:, 2])
+    error[:, 2] = wrap(error[:, 2])
     return error
 
 

@@ -11,7 +11,7 @@ from msgspec import Struct
 from devices.agents.part import is_due
 from devices.agents.peripherals import Peripherals, virtual_camera
 from devices.readings import DriveReading
-from devices.uart import open_drive, open_imu
+from devices.uart.boards import open_drive, open_imu
 from devices.virtual.boards import MemoryLink
 from devices.virtual.camera import VirtualCamera
 from devices.virtual.world import World, starting_place

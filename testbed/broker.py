@@ -16,7 +16,7 @@ from testbed.bus import MAX_MESSAGE, SPARE, pack
 from testbed.configuration import Configuration, start_process
 from testbed.errors import LabError
 from testbed.keys import read_pair
-from testbed.messages import Echo
+from testbed.messages import MALFORMED, Echo
 from testbed.routes import BROKER, VITAL, Router
 
 MAX_MESSAGES_A_SECOND = 2_000  # from one connection; the busiest agent sends about 250
@@ -104,7 +104,7 @@ class Broker:
                 sent = msgspec.msgpack.decode(payload, type=Echo).sent
                 return self._send(address, pack(Echo(sent, now), BROKER))
             hearers = self._router.route(source.name, kind.decode(), to.decode())
-        except (ValueError, msgspec.DecodeError, RecursionError):
+        except (ValueError, *MALFORMED):
             return self._refuse(source, "a frame that is not a message")
         if hearers is None:
             return self._refuse(source, f"{source.name} may not send {kind[:40].decode(errors='replace')!r}")

@@ -24,7 +24,7 @@ from msgspec import Struct
 
 from testbed.clock import ClockMap
 from testbed.keys import read_pair
-from testbed.messages import Echo
+from testbed.messages import MALFORMED, Echo
 from testbed.routes import BROKER, VITAL
 
 MAX_MESSAGE = 8_000_000  # bytes; a camera image is about 0.3 MB
@@ -143,7 +143,7 @@ class Bus:
         elif kind in self._decoders:
             try:
                 message = self._decoders[kind].decode(payload)
-            except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+            except MALFORMED as error:
                 log.warning("refused a malformed %s from %s: %s", kind.decode(), sender, error)
                 return None
             if not isinstance(message, Echo):

@@ -5,15 +5,24 @@ is ten times the arithmetic.
 """
 
 import math
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, TypeVar
 
 from msgspec import Struct
 
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
+
+MAX_GAP = 0.1  # no pose is made up across a longer loss of tracking
+
 Vector = tuple[float, float, float]
 Quaternion = tuple[float, float, float, float]  # x, y, z, w
+Angles = TypeVar("Angles", float, "NDArray[np.float64]")
 
 
-def wrap(angle: float) -> float:
-    """The same angle in [-π, π)."""
+def wrap(angle: Angles) -> Angles:
+    """The same angle, or array of them, in [-π, π)."""
     return (angle + math.pi) % math.tau - math.pi
 
 
@@ -87,6 +96,23 @@ class Pose(Struct, frozen=True):
         norm = math.hypot(x, y, z, w)
         px, py, pz = (a + share * (b - a) for a, b in zip(self.position, other.position, strict=True))
         return Pose((px, py, pz), (x / norm, y / norm, z / norm, w / norm))
+
+
+def pose_at(newest_first: Iterable[tuple[float, Pose]], time: float, patience: float) -> Pose | None:
+    """The pose at `time` on a live track, or None in a gap.
+
+    The frame after `time` may still be on its way, so the newest pose stands for `patience` seconds more.
+    """
+    after = None
+    for stamp, pose in newest_first:
+        if stamp > time:
+            after = stamp, pose
+        elif after is None:
+            return pose if time - stamp <= patience else None
+        else:
+            span = after[0] - stamp
+            return pose.towards(after[1], (time - stamp) / span) if span <= MAX_GAP else None
+    return None
 
 
 OPTICAL = Pose(quaternion=(-0.5, 0.5, -0.5, 0.5))

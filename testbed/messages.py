@@ -5,7 +5,7 @@ Times inside a run are on its timeline: the hub's monotonic clock less the run's
 
 from typing import Annotated
 
-from msgspec import Meta, Struct
+from msgspec import DecodeError, Meta, Struct
 
 from testbed.geometry import Pose
 from testbed.inventory import Device
@@ -17,6 +17,8 @@ Number = Annotated[float, Meta(gt=-LARGEST, lt=LARGEST)]
 State = Annotated[list[Number], Meta(min_length=4, max_length=4)]  # x, y, heading, speed
 Index = Annotated[int, Meta(ge=0, lt=2**53)]
 Boot = Annotated[str, Meta(max_length=64)]
+
+MALFORMED = (DecodeError, UnicodeDecodeError, RecursionError)  # all that decoding a peer's bytes can raise
 
 
 class Echo(Struct, frozen=True):

@@ -21,6 +21,7 @@ from mcap.writer import IndexType, Writer
 from msgspec import Struct
 
 from testbed.errors import InputError, LabError
+from testbed.messages import MALFORMED
 
 FORMAT = 1
 _LIBRARY = "smc-testbed recording "
@@ -109,8 +110,8 @@ def read_recording(path: Path, kinds: Iterable[type[Struct]]) -> Iterator[tuple[
             if kind in decoders:
                 try:
                     yield agent, record.log_time / 1e9, decoders[kind].decode(record.data)
-                except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
-                    continue  # such as a NaN from a faulty peer, which JSON stores as null
+                except MALFORMED:  # such as a NaN from a faulty peer, which JSON stores as null
+                    continue
         elif isinstance(record, Channel):
             agent, _, kind = record.topic[1:].rpartition("/")
             channels[record.id] = agent, kind

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -69,6 +70,12 @@ def test_writing_a_scenario_and_comparing_two_runs(tmp_path):
     (tmp_path / "tunnel.yaml").write_text(blocks("experiments.md", "yaml")[0])
     assert "tunnel" in shell(blocks("experiments.md", "sh")[0], tmp_path)
     assert (tmp_path / "comparison/comparison.html").exists()
+
+
+@pytest.mark.parametrize("package", ["smc", "experiments", "testbed", "devices.uart"])
+def test_the_promised_names_are_those_in_all(package):
+    (row,) = re.findall(rf"^\| `{package}` \| ([^|]*) \|$", PAGES["architecture.md"].read_text(), re.M)
+    assert sorted(re.findall(r"`(\w+)`", row)) == sorted(import_module(package).__all__)
 
 
 @pytest.mark.parametrize("name", COMMANDS)

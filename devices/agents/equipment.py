@@ -10,7 +10,7 @@ from devices.agents.part import ALL, HOST, Output
 from devices.agents.peripherals import Peripherals, virtual_camera
 from devices.natnet import Mocap, open_optitrack
 from devices.readings import MocapFrame, Scene
-from devices.uart import open_drive, open_imu
+from devices.uart.boards import open_drive, open_imu
 from devices.virtual.camera import VirtualCamera
 from devices.virtual.wires import WiredWorld, wired_device, wired_optitrack
 from devices.vision import open_camera

@@ -8,7 +8,7 @@ from typing import Protocol
 from msgspec import Struct
 
 from devices.readings import Sightings
-from devices.uart import DriveBoard, ImuBoard
+from devices.uart.boards import DriveBoard, ImuBoard
 from devices.virtual.camera import VirtualCamera, open_virtual_camera
 from testbed.calibrations import camera_pose
 from testbed.inventory import Device

@@ -7,10 +7,9 @@ from msgspec import Struct
 
 from devices.agents.part import ALL, Outputs, Part
 from devices.agents.pilot import Pilot
-from testbed.geometry import Pose
+from testbed.geometry import MAX_GAP, Pose, pose_at
 from testbed.messages import Beacon, Truth
 
-MAX_GAP = 0.1  # no pose is made up across a longer loss of tracking
 HISTORY = 400  # frames; more than a second at Motive's highest rate
 
 
@@ -37,15 +36,7 @@ class OwnPose(Part):
 
     def at(self, time: float) -> Pose | None:
         """The pose at a recent time."""
-        after = None
-        for before in reversed(self._poses):
-            if before[0] <= time:
-                if after is None:  # the frame after it is still on its way
-                    return before[1] if time - before[0] <= MAX_GAP / 5 else None
-                span = after[0] - before[0]
-                return before[1].towards(after[1], (time - before[0]) / span) if span <= MAX_GAP else None
-            after = before
-        return None
+        return pose_at(reversed(self._poses), time, MAX_GAP / 5)
 
 
 class Vehicle(Part):

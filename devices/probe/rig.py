@@ -9,7 +9,7 @@ from typing import NamedTuple
 from devices.agents.peripherals import virtual_camera
 from devices.natnet import open_optitrack
 from devices.probe.feeds import CameraFeed, DriveFeed, Feed, ImuFeed, MocapFeed
-from devices.uart import open_drive, open_imu
+from devices.uart.boards import open_drive, open_imu
 from devices.virtual.camera import VirtualCamera
 from devices.virtual.wires import WiredWorld, wired_device, wired_optitrack
 from devices.vision import open_camera

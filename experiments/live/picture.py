@@ -10,11 +10,10 @@ from msgspec import Struct
 
 from devices.readings import Sightings
 from devices.virtual.camera import d435_lens
-from experiments.data import MAX_GAP
 from experiments.director import SILENCE
 from testbed.bus import Access
-from testbed.geometry import Pose
-from testbed.messages import Estop, Progress, Records, Status, Truth
+from testbed.geometry import Pose, pose_at
+from testbed.messages import MALFORMED, Estop, Progress, Records, Status, Truth
 from testbed.plan import Plan
 from testbed.records import Ended, Estimate, Notice
 from testbed.spool import Intake
@@ -141,7 +140,7 @@ class Picture:
         intake = self._intakes.setdefault((sender, batch.boot), Intake())
         intake.next = max(intake.next, batch.first)
         for kind, _, data in intake.take(batch):
-            with suppress(msgspec.DecodeError):
+            with suppress(*MALFORMED):
                 record = _RECORDS[kind].decode(data) if kind in _RECORDS else None
                 if isinstance(record, Sightings):
                     self._sightings[sender] = record
@@ -168,19 +167,8 @@ class Picture:
 
     def _pose(self, name: str, time: float) -> Pose | None:
         """Where a car truly was; None in a tracking gap."""
-        later: Truth | None = None
-        for truth in reversed(self._truth):
-            if name not in truth.cars:
-                continue
-            if truth.captured > time:
-                later = truth
-            elif later is None:  # that moment's frame may still be on its way
-                return truth.cars[name] if time - truth.captured < self._plan.dt / 2 else None
-            elif (span := later.captured - truth.captured) <= MAX_GAP:
-                return truth.cars[name].towards(later.cars[name], (time - truth.captured) / span)
-            else:
-                break
-        return None
+        track = ((truth.captured, truth.cars[name]) for truth in reversed(self._truth) if name in truth.cars)
+        return pose_at(track, time, self._plan.dt / 2)
 
     def _cameras(self, cars: dict[str, Pose], latest: float) -> dict[str, Any]:
         cameras = {}

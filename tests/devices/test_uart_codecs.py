@@ -7,8 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from devices.uart import Telemetry, check_drivers, open_drive, open_imu, vesc
-from devices.uart.registry import drive_codec, imu_codec
+from devices.uart import Telemetry, vesc
+from devices.uart.boards import open_drive, open_imu
+from devices.uart.registry import check_drivers, drive_codec, imu_codec
 from devices.virtual.boards import MemoryLink, drive_twin, imu_twin
 from testbed.errors import InputError
 from testbed.inventory import Device, Drive, Imu

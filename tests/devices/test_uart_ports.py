@@ -12,7 +12,8 @@ from contextlib import closing
 
 import pytest
 
-from devices.uart import check_drivers, open_drive, open_imu, stop_now
+from devices.uart.boards import open_drive, open_imu, stop_now
+from devices.uart.registry import check_drivers
 from devices.virtual.boards import MemoryLink, drive_twin, imu_twin
 from devices.virtual.serial_server import SerialServer
 from testbed.errors import InputError
