@@ -74,7 +74,7 @@ class Broker:
         poller.register(self._socket, zmq.POLLIN)
         poller.register(self._gate, zmq.POLLIN)
         while True:
-            for ready, _ in poller.poll():
+            for ready, _ in poller.poll(200):  # a signal that comes just before the wait is seen after it
                 if ready is self._gate:
                     self._admit()
                 else:
