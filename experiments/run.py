@@ -63,6 +63,8 @@ def main(
         folder, ended = record_run(lab, plan, out, fast=fast, scenario=source.scenario, watcher=watcher)
     if ended.status == "aborted":
         say(f"The run was aborted: {ended.reason}")
+        if ended.cause == "safety" and lab.backend == "virtual" and not fast and plan.ideal_sensors is None:
+            say("In real time, a busy machine is enough to trip the guards; --fast does not depend on load.")
     conclude(folder)
     if ended.status == "aborted":
         raise typer.Exit(LabError.exit_status)

@@ -118,3 +118,8 @@ def test_images_and_poses_come_through_the_agents(lab):
     assert bodies["vehicle2"].position[:2] == pytest.approx(
         lab.inventory.devices["vehicle2"].virtual.parked[:2], abs=0.01
     )
+
+
+def test_a_safety_stop_in_the_virtual_lab_names_load_as_a_possible_cause(tmp_path):
+    done = command("experiments.run", "degrade_gps", *SHORT, "--set", "margin=0.0001", cwd=tmp_path)
+    assert done.returncode == 1 and "a busy machine" in done.stderr, done.stderr
