@@ -32,7 +32,7 @@ class Agent:
         self._start: float | None = None
         self._halt: Halt | None = None
         self._problem: str | None = None
-        self._joined = False
+        self._joined = self._was_ready = False
         if prepare.start is not None:
             self._begin(math.inf, prepare.start)
 
@@ -43,7 +43,7 @@ class Agent:
         if isinstance(message, MessageB) and self._link.holds(now, message, sender):
             pass
         elif isinstance(message, Start):
-            if message.run == self.run and self._start is None:
+            if message.run == self.run and self._start is None and self._was_ready:
                 self._begin(now, message.start)
                 self._next_progress = now
         else:
@@ -74,7 +74,9 @@ class Agent:
                 yield from self._through_link(now, part.tick(now))
         if self._next_progress <= due:
             self._next_progress = now + PROGRESS_PERIOD
-            yield Progress(self.run, self._waiting_for(now), self._start, self._halt), ALL
+            waiting_for = self._waiting_for(now)
+            self._was_ready |= waiting_for is None
+            yield Progress(self.run, waiting_for, self._start, self._halt), ALL
         self._plan_wake(now)
 
     def _begin(self, now: float, start: float) -> None:

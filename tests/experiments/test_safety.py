@@ -10,7 +10,7 @@ from devices.agents.part import ALL, HOST
 from devices.readings import DriveReading, MocapFrame
 from experiments.director import HEARTBEAT_PERIOD
 from testbed.inventory import Arena, Drive, Virtual
-from testbed.messages import Estop, Heartbeat, Prepare, Progress, Start
+from testbed.messages import Estop, Fix, Heartbeat, Prepare, Progress, Start
 from testbed.records import Estimate, Health, Notice, Started
 from tests.labs import Rig, plan_of, replace_inventory, shipped_lab
 
@@ -189,6 +189,15 @@ def test_no_car_moves_unless_every_agent_acknowledges_the_start():
     rig.lose = lambda sender, name, message: name == "rsu1" and isinstance(message, Start)
     assert rig.run().director.ended.reason == "rsu1 did not acknowledge the start"
     assert not rig.stops and rig.car().speed == 0
+
+
+def test_an_agent_that_was_never_ready_takes_no_start():
+    rig = Rig(plan_of("degrade_gps"))
+    rig.lose = lambda sender, name, message: isinstance(message, Fix)
+    while "target" not in rig.agents:
+        rig.step()
+    rig.deliver("runner", "target", Start("degrade_gps", 1.0))
+    assert "target is waiting for its position" in rig.run().director.ended.reason and not rig.stops
 
 
 def test_a_lost_target_stops_the_other_cars():
