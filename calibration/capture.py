@@ -48,6 +48,12 @@ class Frame:
         return self.bodies[str(name)]
 
 
+def require_cameras(lab: Lab) -> None:
+    """Refuse a drive that no camera would watch."""
+    if not any(device.camera for device in lab.inventory.devices.values()):
+        raise InputError(f"{lab.file} has no device with a `camera`, so there is nothing to drive past.")
+
+
 def camera_device(lab: Lab, name: str) -> Device:
     """The device of that name, which must have a camera."""
     cameras = {key: device for key, device in lab.inventory.devices.items() if device.camera}

@@ -69,11 +69,13 @@ def collect(
 
 def _drive(lab: "Lab", scenario: str | None, settings: list[str], fast: bool) -> Path:
     """Record a run with snapshots, for which no camera needs weights, and give its folder."""
+    from calibration.capture import require_cameras
     from experiments.planning import make_plan
     from experiments.runner import record_run
     from experiments.scenario import read_scenario
     from experiments.terminal import Display
 
+    require_cameras(lab)
     name, changes = (scenario, []) if scenario else PLAIN_LAPS
     if read_scenario(name).scenario.snapshots is None:
         changes = [*changes, f"snapshots={SNAPSHOTS}"]

@@ -106,7 +106,7 @@ def _drive(
     inventory: Path | None, backend: str | None, names: list[str], fast: bool, settings: list[str]
 ) -> Path:
     """Run the calibration drive, and return its folder."""
-    from calibration.capture import camera_device
+    from calibration.capture import camera_device, require_cameras
     from experiments.planning import make_plan
     from experiments.runner import record_run
     from experiments.scenario import read_scenario
@@ -114,6 +114,7 @@ def _drive(
     from testbed.lab import open_lab
 
     lab, source = open_lab(inventory, backend, packaged=True), read_scenario("calibration_drive", settings)
+    require_cameras(lab)
     for name in names:
         camera_device(lab, name)
     plan = make_plan(lab, source)

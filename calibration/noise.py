@@ -108,7 +108,7 @@ def _describe(name: str, fit: "CameraFit") -> str:
     noise, sigma = fit.noise, fit.deviations
     lasting = f"{noise.correlated_share:.0%} of it persists for {noise.correlation_time:.2g} s"
     return (
-        f"{name}, from {len(fit.errors)} offers and without {fit.outliers} outliers:\n"
+        f"{name}, from {len(fit.errors)} offers, with {fit.outliers} outliers left out:\n"
         f"  bias      {1000 * noise.bias[0]:.1f}, {1000 * noise.bias[1]:.1f} mm ± "
         f"{1000 * sigma['bias']:.1f}\n  variance  {noise.variance:.3g} ± {sigma['variance']:.1e} at "
         f"confidence 1; {lasting if noise.correlated_share else 'none of it persists'}\n"

@@ -42,6 +42,8 @@ def make_plan(lab: Lab, source: ScenarioFile) -> Plan:
     source.document.convert(Scenario, check=lambda _: _problems(scenario, devices, cars, subjects))
     for name in scenario.cars.keys() - cars.keys():
         say(f"warning: {name} cannot drive in this lab, so {source.name} runs without its drive.")
+    if scenario.settle >= scenario.duration:
+        say(f"warning: `settle` leaves out the first {scenario.settle:g} s, so the run will have no figures.")
     arena = simulation.arena if simulation else lab.inventory.arena
     plans = {}
     for name, car in cars.items():

@@ -31,6 +31,7 @@ def new_app() -> typer.Typer:
     """A command line with plain help text, which loads faster than the rich kind."""
     return typer.Typer(
         add_completion=False,
+        no_args_is_help=True,  # where there are subcommands
         rich_markup_mode=None,
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},

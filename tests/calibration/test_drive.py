@@ -13,6 +13,7 @@ from testbed.errors import InputError, LabError
 from testbed.inventory import VirtualCamera
 from testbed.lab import open_lab
 from tests.calibration.labs import INVENTORY, record
+from tests.support import command
 
 LATENCY, STAMP_DELAY = 0.09, 0.03
 
@@ -73,3 +74,12 @@ def test_laps_at_one_speed_are_refused_and_nothing_is_written(tmp_path, capsys):
     assert not (tmp_path / "out").exists()
     with pytest.raises(InputError, match="sightings of rsu1, vehicle1, vehicle2"):
         main([run], device=["rsu9"])
+
+
+@pytest.mark.parametrize("arguments", [["calibration.extrinsics"], ["calibration.detector", "collect"]])
+def test_a_lab_without_cameras_is_refused_before_it_drives(tmp_path, arguments):
+    car = "{role: target, rigid_body: car, drive: {driver: kmc, port: /dev/ttyKMC}}"
+    (tmp_path / "inventory.yaml").write_text(f"devices: {{car: {car}}}")
+    done = command(*arguments, "--fast", cwd=tmp_path)
+    assert done.returncode == 2 and "no device with a `camera`" in done.stderr
+    assert not (tmp_path / "runs").exists()

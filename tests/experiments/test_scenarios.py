@@ -221,3 +221,8 @@ def test_the_command_line_lists_refuses_and_never_overwrites(tmp_path):
         done = command("experiments.run", *arguments, cwd=tmp_path)
         assert done.returncode == 2 and message in done.stderr and "Traceback" not in done.stderr
     assert (tmp_path / "run.mcap").read_text() == "precious"
+
+
+def test_settling_for_the_whole_run_is_warned_of(capsys):
+    plan_of("degrade_gps", "settle=30")
+    assert "no figures" in capsys.readouterr().err

@@ -112,8 +112,12 @@ function chart(width, layout, title, rows, axis) {
   }
   const band = [...rows.map(at("certified", 1)), ...rows.map(at("certified", -1)).reverse()];
   svg.append(shape("polygon", { class: "certified", points: band.join(" ") }));
-  for (const { at: time, name } of layout.phases.filter((phase) => phase.at >= start && phase.at < end)) {
-    svg.append(line("grid", [x(time), top], [x(time), bottom]), label("", [x(time) + 4, top + 12], name));
+  const phases = layout.phases.filter((phase) => phase.at >= start && phase.at < end);
+  for (const [index, { at: time, name }] of phases.entries()) {
+    const room = x(phases[index + 1]?.at ?? end) - x(time) - 4;
+    const caption = shape("svg", { x: x(time) + 4, y: top, width: Math.max(0, room), height: 16 }); // clips its text
+    caption.append(label("", [0, 12], name));
+    svg.append(line("grid", [x(time), top], [x(time), bottom]), caption);
   }
   svg.append(
     ...[1, -1].map((sign) => trace("requested", rows, at("requested", sign))),
