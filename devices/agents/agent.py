@@ -38,7 +38,7 @@ class Agent:
 
     def receive(self, now: float, sender: str, message: Struct) -> Iterator[Output]:
         """Take a message from a peer, or a reading from the host."""
-        if self.wake < now:
+        if self.wake < now - RESOLUTION:  # what is due this very moment waits for all of its inputs
             yield from self.tick(now)
         if isinstance(message, MessageB) and self._link.holds(now, message, sender):
             pass

@@ -42,10 +42,13 @@ class WiFi(Rig):
         heapq.heappush(self._air, (due, next(self._order), sender, name, message))
 
     def step(self):
-        super().step()
-        while self._air and self._air[0][0] <= self.now:
-            super().deliver(*heapq.heappop(self._air)[2:])
+        wake = min(peer.wake for peer in (self.surroundings, self.director, *self.agents.values()))
+        if self._air and self._air[0][0] < wake:
+            self.now, _, *delivery = heapq.heappop(self._air)
+            super().deliver(*delivery)
             self._deliver_all()
+        else:
+            super().step()
 
 
 @pytest.mark.parametrize("estimator", ["paper", "robust"])
@@ -71,7 +74,7 @@ def test_the_service_works_over_wifi_with_slow_cameras_and_a_slow_imu(estimator)
     assert rig.run().director.ended.status == "completed" and not rig.of(Notice)
     steps = rig.of(Estimate)
     assert sum(bool(step.payments) for step in steps) > 0.5 * len(steps)  # a frame is sold once: 15 in 20
-    assert sum(step.missed for step in steps) < 0.05 * len(steps)
+    assert not any(step.missed for step in steps)
 
 
 def test_a_car_that_is_being_carried_to_its_path_starts_only_once_it_stands():
