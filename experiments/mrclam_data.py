@@ -21,6 +21,7 @@ from smc.noise import CameraNoise, NoiseFigures
 from smc.selection import Selector
 from smc.service import Service
 from testbed.errors import InputError
+from testbed.files import read_text
 
 ROBOTS = (1, 2, 3, 4, 5)
 STEP = 0.25
@@ -99,10 +100,7 @@ def read_dataset(folder: Path | str) -> Dataset:
 
 def _table(path: Path, columns: int, least: int) -> Array:
     """The rows of a data file, sorted by their first column."""
-    try:
-        lines = path.read_text(encoding="utf-8", errors="replace").splitlines()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}; unpack the whole recording there") from None
+    lines = read_text(path).splitlines()
     table = _parse(lines, columns)
     if table is None:
         number = next(number for number, line in enumerate(lines, 1) if _parse([line], columns) is None)

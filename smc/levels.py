@@ -19,11 +19,6 @@ TESTBED_LEVELS: dict[int, tuple[float, ...]] = {
     2: (0.13, 0.13, 0.30, 0.35),
     3: (0.10, 0.10, 0.30, 0.35),
 }
-SIMULATION_LEVELS: dict[int, tuple[float, ...]] = {
-    1: (0.5, 0.5, 0.15, 0.6),
-    2: (0.3, 0.3, 0.12, 0.3),
-    3: (0.15, 0.15, 0.10, 0.15),
-}
 
 
 def alpha(p: float, n: int) -> float:

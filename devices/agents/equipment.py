@@ -14,10 +14,11 @@ from devices.uart.boards import open_drive, open_imu
 from devices.virtual.camera import VirtualCamera
 from devices.virtual.wires import WiredWorld, wired_device, wired_optitrack
 from devices.vision import open_camera
+from devices.vision.detectors import check_detector
 from devices.watchdog import Watchdog
 from testbed.configuration import Configuration
 from testbed.errors import LabError
-from testbed.inventory import Device
+from testbed.inventory import Detector, Device
 from testbed.messages import Wires
 from testbed.plan import Plan
 from testbed.records import DriveCommand
@@ -88,7 +89,8 @@ class Attachments(Equipment):
         self._next_camera_try = math.inf
         if configuration.backend == "hardware":
             self._open_serial(self._device)
-            self._open_real_camera()
+            if self._device.camera is not None:
+                self._open_real_camera()
 
     @property
     def problem(self) -> str | None:
@@ -150,14 +152,15 @@ class Attachments(Equipment):
     def _open_real_camera(self) -> None:
         """Without weights the camera still gives images, from which the first weights are trained."""
         self._trouble, self._next_camera_try = None, math.inf
-        for detect in (True, False) if self._device.camera else ():
-            try:
-                self._peripherals.camera = open_camera(self._device, self._configuration.folder, detect)
-                return
-            except LabError as error:
-                self._trouble = str(error)
-        if self._trouble:
-            self._next_camera_try = time.monotonic() + CAMERA_RETRY
+        folder = self._configuration.folder
+        try:
+            check_detector(self._device.detector or Detector(), folder)
+        except LabError as error:
+            self._trouble = str(error)
+        try:
+            self._peripherals.camera = open_camera(self._device, folder, detect=self._trouble is None)
+        except LabError as error:
+            self._trouble, self._next_camera_try = str(error), time.monotonic() + CAMERA_RETRY
 
     def _open_virtual_camera(self) -> None:
         if self._wires is None or self._device.camera is None:

@@ -84,7 +84,7 @@ def test_nothing_is_made_up_in_a_vicon_gap(folder):
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
-        ("Robot3_Odometry.dat", None, "cannot read .*Robot3_Odometry.dat"),
+        ("Robot3_Odometry.dat", None, "Robot3_Odometry.dat: no such file"),
         ("Robot3_Odometry.dat", "# t v w\n1 0 0\n2 0\n", "Robot3_Odometry.dat, line 3: expected 3"),
         ("Robot1_Groundtruth.dat", "1 0 0 0\n2 nan 0 0\n", "line 2: expected 4 finite numbers"),
         ("Robot1_Measurement.dat", "<html>\n", "line 1: .*'<html>'"),

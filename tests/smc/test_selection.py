@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from benchmarks.selection import TABLE_1, certified_optimum, draw, highs
 from smc import Sensor, SmcError, knapsack, select
-from smc.levels import SIMULATION_LEVELS, alpha, certified_box
+from smc.levels import alpha, certified_box
 from smc.models import Bicycle, find_model
 from smc.selection import SELECTORS
 from tests.support import command
@@ -190,13 +190,14 @@ def test_on_table_1_certified_always_meets_the_level_for_less_than_paper_pays():
         Sensor(f"rsu{j}", np.eye(4)[axes], np.diag(V), cost) for j, (axes, cost, V) in enumerate(TABLE_1)
     ]
     onboard = Sensor("onboard", np.eye(4), np.diag([3, 3, 0.5, 2]), 0)
+    levels = {1: (0.5, 0.5, 0.15, 0.6), 2: (0.3, 0.3, 0.12, 0.3), 3: (0.15, 0.15, 0.10, 0.15)}
 
     def run(selector):
         P, choices = 0.05 * np.eye(4), []
         for step, level in enumerate([1] * 130 + [3] * 160 + [2] * 110):
             F = Bicycle(3).jacobian([0, 0, 0.01 * step, 10], [0.06, 0], 0.05)
             P = posterior(F @ P @ F.T + np.diag([0.0031, 0.0031, 0.0001, 0.0125]), [onboard])
-            choices.append(select(P, sensors, SIMULATION_LEVELS[level], selector=selector))
+            choices.append(select(P, sensors, levels[level], selector=selector))
             P = choices[-1].covariance
         return np.mean([c.cost for c in choices[10:]]), np.mean([c.verdict == "met" for c in choices[10:]])
 
