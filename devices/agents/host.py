@@ -125,6 +125,7 @@ class Host:
             self._act(now, self._agent.receive(now, sender, message))
 
     def _act(self, now: float, outputs: Outputs) -> None:
+        asked: tuple[float, MessageA] | None = None
         for message, to in outputs:
             if to == RECORD:
                 self._spool.add(now, message)
@@ -132,7 +133,11 @@ class Host:
                 assert isinstance(message, DriveCommand)
                 self._equipment.drive(message)
             else:
+                if isinstance(message, MessageA):
+                    asked = self._now(), message
                 self._bus.send(message, to)
+        if asked is not None and self._agent is not None:  # the logic cannot know how long its own work took
+            self._act(asked[0], self._agent.receive(asked[0], HOST, asked[1]))
 
     def _begin(self, prepare: m.Prepare) -> None:
         self._end()

@@ -13,7 +13,7 @@ from testbed.messages import Fix, Truth
 from testbed.plan import Plan
 from testbed.timeline import Event, PositionFault
 
-FIX_PERIOD = 0.02  # at least this long between fixes: two for each step
+SEND_PERIOD = 0.02  # every frame is recorded, but two for each step are enough for the bus
 ALIGNMENT_NOISE = 0.02  # σ of a fix's heading for a car with an IMU, which uses it only before the start
 
 
@@ -31,7 +31,7 @@ class _Gps:
 
     def fix(self, captured: float, pose: Pose) -> Fix | None:
         fault, last, gauss = self.fault, self._last, self._random.gauss
-        if fault.dropout or (last is not None and captured - last.captured < FIX_PERIOD):
+        if fault.dropout:
             return None
         sigma, age = fault.noise or self._healthy, captured - self.since
         x, y = (gauss(pose.position[i] + fault.bias[i] + fault.drift[i] * age, sigma) for i in (0, 1))
@@ -49,6 +49,7 @@ class Mocap(Part):
     def __init__(self, plan: Plan) -> None:
         self._tracker = Tracker(plan.devices) if plan.ideal_sensors is None else Tracker({})
         self._receivers = {name: _Gps(name, plan) for name in plan.targets}
+        self._last_sent = -math.inf
 
     def waiting_for(self, now: float) -> str | None:
         return (
@@ -64,8 +65,10 @@ class Mocap(Part):
         if isinstance(message, MocapFrame):
             message = Truth(message.captured, message.frame, self._tracker.update(message))
         assert isinstance(message, Truth)
-        yield message, ALL
-        for name, gps in self._receivers.items():
-            if name in message.cars and (fix := gps.fix(message.captured, message.cars[name])):
-                yield fix, name
+        if not 0 <= message.captured - self._last_sent < SEND_PERIOD:
+            self._last_sent = message.captured
+            yield message, ALL
+            for name, gps in self._receivers.items():
+                if name in message.cars and (fix := gps.fix(message.captured, message.cars[name])):
+                    yield fix, name
         yield message, RECORD

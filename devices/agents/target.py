@@ -10,7 +10,7 @@ from devices.agents.part import ALL, RECORD, Outputs, Part
 from devices.agents.pilot import Pilot
 from devices.readings import DriveReading, ImuReading
 from smc.checks import SmcError
-from smc.messages import MessageB
+from smc.messages import MessageA, MessageB
 from testbed.messages import Beacon, Fix, Prepare, Stop
 from testbed.records import StepInput
 from testbed.timeline import Event, Level, Request
@@ -22,7 +22,7 @@ class Target(Part):
     `Truth` is not among what it hears.
     """
 
-    hears = (Fix, ImuReading, DriveReading, MessageB, Stop)
+    hears = (Fix, ImuReading, DriveReading, MessageA, MessageB, Stop)
 
     def __init__(self, name: str, prepare: Prepare, pilot: Pilot) -> None:
         self._name, self._run, self._plan, self._pilot = name, prepare.run, prepare.plan, pilot
@@ -57,6 +57,8 @@ class Target(Part):
                 yield message, RECORD
             case DriveReading():
                 self._onboard.add(message)
+            case MessageA(step=self._step) if self._asked_at is not None:  # the host has just sent it
+                self._asked_at = now
             case MessageB(step=self._step) if self._navigator and self._asked_at is not None:
                 try:
                     self._navigator.accept(message)
@@ -78,10 +80,11 @@ class Target(Part):
         self.wake = self._start + (self._step + 1) * self._plan.dt
         self._navigator = self._navigator or Navigator(self._name, self._plan, inputs)
         self._in_session = inputs.level is not None
-        if (message := self._navigator.step(inputs)) is not None:
-            yield message, ALL
+        message = self._navigator.step(inputs)
         yield from self._pilot.drive(self._navigator.state)
         yield inputs, RECORD
+        if message is not None:
+            yield message, ALL
         if self._in_session:
             self._asked_at = now
         else:
