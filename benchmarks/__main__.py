@@ -21,7 +21,8 @@ def machine() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
     processor = model[1] if model else platform.machine()
-    return f"Measured on {os.cpu_count()} cores ({processor}), {platform.system()}, Python {platform.python_version()}."
+    software = f"{platform.system()}, Python {platform.python_version()}"
+    return f"Measured on {os.cpu_count()} cores ({processor}), {software}."
 
 
 def fill(name: str, text: str) -> None:

@@ -46,7 +46,7 @@ def crowded_lab(vehicles: int) -> tuple[Lab, Plan]:
 
 
 class Fleet:
-    """Every peer but the SMC. The vehicles' steps are spread over the 50 ms, as independent cars' would be."""
+    """Every peer but the SMC. The vehicles' steps are spread over the 50 ms, as in independent cars."""
 
     def __init__(self, plan: Plan, buses: dict[str, Bus]) -> None:
         self.round_trips: list[float] = []
@@ -132,9 +132,7 @@ def main() -> None:
 
     Example: python -m benchmarks.load
     """
-    print(
-        "| Vehicles | Offers a second | Offers a step | Round trip p50, ms | Over one vehicle's | p99, ms | Missed |"
-    )
+    print("| Vehicles | Offers/s | Offers a step | Round trip p50, ms | Over the first | p99, ms | Missed |")
     print("|---|---|---|---|---|---|---|")
     alone = None
     for vehicles in FLEETS:
@@ -144,8 +142,8 @@ def main() -> None:
         p50, p99 = np.percentile(trips, [50, 99])
         alone = alone or p50
         print(
-            f"| {vehicles} | {vehicles * SENSORS / STEP:,.0f} | {np.median(fleet.offers or [0]):.0f} | {p50:.1f} "
-            f"| {p50 / alone:.1f} × | {p99:.1f} | {missed:.2%} |",
+            f"| {vehicles} | {vehicles * SENSORS / STEP:,.0f} | {np.median(fleet.offers or [0]):.0f} "
+            f"| {p50:.1f} | {p50 / alone:.1f} × | {p99:.1f} | {missed:.2%} |",
             flush=True,
         )
         if missed >= 0.01:

@@ -90,7 +90,7 @@ def seconds_until_moving(folder: Path, began: float, run: "subprocess.Popen[byte
 
 
 def real_time(estimator: str, settings: list[str]) -> tuple[float, float, float, float, float]:
-    """Seconds until the car moves; round trip p50 and p99 and service p50, in ms; share of deadlines missed."""
+    """Seconds until the car moves; round trip p50 and p99 and service p50, in ms; share of misses."""
     with tempfile.TemporaryDirectory() as name:
         folder, began = Path(name), time.monotonic()
         command = [

@@ -1,6 +1,6 @@
 """What drivers hand to agent logic.
 
-A driver stamps `captured` on the clock whose `now` it is polled with; the host moves it to the run's timeline.
+A driver stamps `captured` on the clock that it is polled with; the host moves it to the run's timeline.
 """
 
 from msgspec import Struct

@@ -10,7 +10,7 @@ from tests.labs import fast_run, fast_summary
 from tests.support import command
 
 SCENARIOS = ["fast_lap", "lossy_link", "faulty_rsu", "gps_outage"]
-SEEDS = [pytest.param(seed, marks=[pytest.mark.long] if seed >= 2 else []) for seed in range(10)]
+SEEDS = [pytest.param(seed, marks=[pytest.mark.long] if seed else []) for seed in range(10)]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -23,7 +23,15 @@ def short(*events, duration=4):
 
 
 @pytest.mark.parametrize("estimator", ["paper", "robust"])
-@pytest.mark.parametrize("name", ["degrade_gps", "two_targets", "paper_simulation", "calibration_drive"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "degrade_gps",
+        "two_targets",
+        "paper_simulation",
+        pytest.param("calibration_drive", marks=pytest.mark.long),
+    ],
+)
 def test_shipped_scenarios_complete_with_the_guards_on(name, estimator):
     """The scenarios for the robust estimator are run, under both, in test_robust_scenarios.py."""
     rig = Rig(plan_of(name, f"estimator={estimator}"))
@@ -40,6 +48,7 @@ def test_paper_simulation_certified_meets_the_level_for_no_more_than_paper_pays(
     assert certified["service"]["cost_per_step"] <= paper["service"]["cost_per_step"]
 
 
+@pytest.mark.long
 def test_paper_simulation_coverage_over_20_seeds(tmp_path):
     blocks = [fast_summary(tmp_path / str(n), "paper_simulation", f"seed={n}")["service"] for n in range(20)]
     assert np.mean([block["within_certified"]["all"] for block in blocks]) >= 0.95
