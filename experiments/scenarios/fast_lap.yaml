@@ -10,7 +10,7 @@ cameras: {latency: 0.1, correlation_time: 1.0, noise_file: noise/fast_lap.yaml}
 
 cars:
   vehicle1:
-    path: {shape: circle, centre: [-0.45, 0.0], radius: 0.45}
+    path: {shape: circle, centre: [-0.8, 0.0], radius: 0.45}   # clear of a fast car's braking run
     speed: 0.3
     optional: true
 
