@@ -1,7 +1,8 @@
 version: 1
 description: Laps at 1.5 m/s, with cameras 100 ms late whose errors last a second
 
-path: roundabout
+# A little inside the roundabout: under `paper` the car runs wide, towards the one parked to the south.
+path: {shape: circle, centre: [1.667, 0.1], radius: 0.925}
 speed: 1.5
 duration: 30
 estimator: robust
