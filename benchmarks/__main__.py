@@ -5,6 +5,7 @@ import platform
 import re
 import subprocess
 import sys
+import time
 from pathlib import Path
 from typing import Annotated
 
@@ -25,6 +26,12 @@ def machine() -> str:
     return f"Measured on {os.cpu_count()} cores ({processor}), {software}."
 
 
+def stolen_seconds() -> float:
+    """How long a virtual machine's cores have waited for their host, which shows in every latency."""
+    stat = Path("/proc/stat")
+    return int(stat.read_text().split()[8]) / os.sysconf("SC_CLK_TCK") if stat.exists() else 0.0
+
+
 def fill(name: str, text: str) -> None:
     """Replace what stands between the page's two markers of this name."""
     before, _, after = PAGE.read_text(encoding="utf-8").split(marker := f"<!-- {name} -->\n")
@@ -43,10 +50,17 @@ def main(names: Annotated[list[str] | None, typer.Argument(help="Default: all.")
     fill("machine", machine())
     for name in names or known:
         say(f"Running benchmarks.{name}")
+        began, stolen = time.monotonic(), stolen_seconds()
         done = subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], stdout=subprocess.PIPE, text=True)
-        print(done.stdout, flush=True)
+        share = (stolen_seconds() - stolen) / (time.monotonic() - began) / (os.cpu_count() or 1)
+        note = (
+            f"\nThis virtual machine's host withheld {share:.1%} of its cores' time."
+            if share >= 0.001
+            else ""
+        )
+        print(done.stdout + note, flush=True)
         if done.stdout.strip():
-            fill(name, done.stdout)
+            fill(name, done.stdout + note)
         if done.returncode:
             failed.append(name)
     if failed:
