@@ -8,15 +8,15 @@ from statistics import fmean
 from typing import Any
 
 from benchmarks import DATA
-from experiments.data import Run
-from experiments.metrics import KINDS, summarize
-from experiments.mrclam_run import record_mrclam
-from experiments.planning import make_plan
-from experiments.runner import record_run
-from experiments.scenario import read_scenario
+from experiments.analysis.summary import KINDS, summarize
+from experiments.logs.mrclam_recording import record_mrclam
+from experiments.planning.fit_to_lab import make_plan
+from experiments.planning.scenario import read_scenario
+from experiments.running.carry_out import record_run
+from experiments.storage.recorded_run import Run
 from smc.estimator import ESTIMATORS
 from testbed.cli import run_command, say
-from testbed.lab import TEMPLATE, open_lab
+from testbed.lab.opening import TEMPLATE, open_lab
 
 SCENARIOS = ("fast_lap", "lossy_link", "faulty_rsu", "gps_outage")
 SEEDS = 10

@@ -16,18 +16,18 @@ import numpy as np
 from msgspec.structs import replace
 
 from devices.agents.navigator import direct_measurement
-from experiments.planning import make_plan
-from experiments.scenario import read_scenario
+from experiments.planning.fit_to_lab import make_plan
+from experiments.planning.scenario import read_scenario
 from smc.messages import MessageA, MessageB, MessageC
-from testbed.bus import Bus
+from testbed.bus.keys import Keyring
+from testbed.bus.messages import Prepare, Progress, Records, RecordsAck
+from testbed.bus.peer import Bus
+from testbed.bus.routes import BROKER, CENTER, RUNNER
 from testbed.cli import run_command
 from testbed.errors import LabError
-from testbed.keys import Keyring
-from testbed.lab import TEMPLATE, Lab, open_lab
-from testbed.messages import Prepare, Progress, Records, RecordsAck
-from testbed.plan import Plan
-from testbed.processes import lab_processes, publish_access
-from testbed.routes import BROKER, CENTER, RUNNER
+from testbed.lab.opening import TEMPLATE, Lab, open_lab
+from testbed.lab.process_table import lab_processes, publish_access
+from testbed.schema.plan import Plan
 
 SENSORS, STEP, STEPS = 30, 0.05, 200
 FLEETS = (1, 10, 15, 20, 25, 30, 40)

@@ -11,17 +11,17 @@ from pathlib import Path
 import numpy as np
 import zmq
 
-from experiments.data import Run
-from experiments.metrics import summarize
-from experiments.planning import make_plan
-from experiments.runner import record_run
-from experiments.scenario import read_scenario
-from testbed.bus import Bus
+from experiments.analysis.summary import summarize
+from experiments.planning.fit_to_lab import make_plan
+from experiments.planning.scenario import read_scenario
+from experiments.running.carry_out import record_run
+from experiments.storage.recorded_run import Run
+from testbed.bus.messages import Truth
+from testbed.bus.peer import Bus
 from testbed.cli import run_command
 from testbed.errors import LabError
-from testbed.lab import STATE_NAME, TEMPLATE, open_lab
-from testbed.messages import Truth
-from testbed.processes import ACCESS_NAME, free_port, read_access
+from testbed.lab.opening import STATE_NAME, TEMPLATE, open_lab
+from testbed.lab.process_table import ACCESS_NAME, free_port, read_access
 
 MESSAGE_BYTES = 600
 MOVED = 0.01

@@ -18,15 +18,15 @@ from pathlib import Path
 import numpy as np
 import zmq
 
-from experiments.data import Run
-from experiments.director import Director
-from experiments.planning import make_plan
-from experiments.runner import Watcher, record_run
-from experiments.scenario import read_scenario
-from testbed.bus import Bus
+from experiments.planning.fit_to_lab import make_plan
+from experiments.planning.scenario import read_scenario
+from experiments.running.carry_out import Watcher, record_run
+from experiments.running.director import Director
+from experiments.storage.recorded_run import Run
+from testbed.bus.messages import Estop
+from testbed.bus.peer import Bus
 from testbed.cli import say
-from testbed.messages import Estop
-from testbed.records import Health
+from testbed.recording.record_kinds import Health
 from tests.faults.rig import CARS, Rig, wait
 
 ESTOP_TARGET, AGENT_TARGET = 20, 500  # ms

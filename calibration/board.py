@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from calibration import options
+from calibration.common import options
 from testbed.cli import run_command, say
 from testbed.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from calibration.patterns import Board
+    from calibration.boards.patterns import Board
 
 INCH = 0.0254
 MARGIN = 0.016  # on every side: what a printer cannot reach, the caption, and white for the detector
@@ -84,8 +84,8 @@ def main(
     Example:
       python -m calibration.board --chessboard 9x6 --square 0.025 --out board.pdf
     """
-    from calibration.patterns import board_from_options
-    from calibration.results import encode_figure, write_keeping_earlier
+    from calibration.boards.patterns import board_from_options
+    from calibration.common.saving import encode_figure, write_keeping_earlier
 
     if out.suffix.lower() != ".pdf":
         raise InputError(f"--out {out} must end in .pdf: only a PDF keeps the board's true scale.")

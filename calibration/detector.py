@@ -9,7 +9,7 @@ from testbed.cli import BackendOption, InventoryOption, new_app, run_app, say
 from testbed.errors import InputError, LabError
 
 if TYPE_CHECKING:
-    from testbed.lab import Lab
+    from testbed.lab.opening import Lab
 
 DATA_SET = Path("datasets/cars")
 PLAIN_LAPS = ("degrade_gps", ["timeline=[]", "duration=60"])  # its paths, with no faults and no service
@@ -48,9 +48,9 @@ def collect(
 
     Example: python -m calibration.detector collect --set duration=120 --out datasets/cars
     """
-    from calibration.examples import examples, read_images
-    from calibration.labels import SAMPLE, check_unused, write_data_set
-    from testbed.lab import open_lab
+    from calibration.detection.examples import examples, read_images
+    from calibration.detection.labels import SAMPLE, check_unused, write_data_set
+    from testbed.lab.opening import open_lab
 
     check_unused(out)
     if runs and (scenario or settings or fast):
@@ -69,11 +69,11 @@ def collect(
 
 def _drive(lab: "Lab", scenario: str | None, settings: list[str], fast: bool) -> Path:
     """Record a run with snapshots, for which no camera needs weights, and give its folder."""
-    from calibration.capture import require_cameras
-    from experiments.planning import make_plan
-    from experiments.runner import record_run
-    from experiments.scenario import read_scenario
-    from experiments.terminal import Display
+    from calibration.procedures.capture import require_cameras
+    from experiments.planning.fit_to_lab import make_plan
+    from experiments.planning.scenario import read_scenario
+    from experiments.running.carry_out import record_run
+    from experiments.running.terminal import Display
 
     require_cameras(lab)
     name, changes = (scenario, []) if scenario else PLAIN_LAPS
@@ -110,7 +110,7 @@ def train(
 
     Example, sized for a CPU: python -m calibration.detector train --image-size 320 --width 0.125 --epochs 30
     """
-    from calibration import training
+    from calibration.detection import training
 
     scores = training.train(data_set, training.Recipe(epochs, image_size, start or width), out)
     print(f"held-out mAP50 {scores.map50:.3f}, mAP50-95 {scores.map50_95:.3f}")

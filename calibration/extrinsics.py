@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from calibration import options
+from calibration.common import options
 from testbed.cli import BackendOption, InventoryOption, run_command, say
 from testbed.errors import InputError, LabError
 
 if TYPE_CHECKING:
-    from calibration.results import Result
+    from calibration.common.saving import Result
 
 
 def main(
@@ -60,8 +60,8 @@ def main(
       python -m calibration.extrinsics runs/drive --device rsu1
       python -m calibration.extrinsics --device rsu1 --chessboard 9x6 --square 0.05 --board-at 1.5,0.5,0,0
     """
-    from calibration.results import FOLDER
-    from testbed.lab import open_lab
+    from calibration.common.saving import FOLDER
+    from testbed.lab.opening import open_lab
 
     folder = inventory.parent if inventory else Path()
     out = out or folder / FOLDER
@@ -75,9 +75,9 @@ def main(
         )
         return
 
-    from calibration import board_extrinsics as boards
-    from calibration.capture import camera_device, live_frames, new_folder
-    from calibration.patterns import board_from_options
+    from calibration.boards.patterns import board_from_options
+    from calibration.procedures import pose_from_board as boards
+    from calibration.procedures.capture import camera_device, live_frames, new_folder
     from testbed.geometry import Pose
 
     if runs or not device or len(device) > 1:
@@ -106,12 +106,12 @@ def _drive(
     inventory: Path | None, backend: str | None, names: list[str], fast: bool, settings: list[str]
 ) -> Path:
     """Run the calibration drive, and return its folder."""
-    from calibration.capture import camera_device, require_cameras
-    from experiments.planning import make_plan
-    from experiments.runner import record_run
-    from experiments.scenario import read_scenario
-    from experiments.terminal import Display
-    from testbed.lab import open_lab
+    from calibration.procedures.capture import camera_device, require_cameras
+    from experiments.planning.fit_to_lab import make_plan
+    from experiments.planning.scenario import read_scenario
+    from experiments.running.carry_out import record_run
+    from experiments.running.terminal import Display
+    from testbed.lab.opening import open_lab
 
     lab, source = open_lab(inventory, backend, packaged=True), read_scenario("calibration_drive", settings)
     require_cameras(lab)
@@ -128,8 +128,8 @@ def _drive(
 
 def _from_drives(paths: list[Path], wanted: list[str] | None, out: Path, folder: Path) -> None:
     """Calibrate each camera that can be. It is a failure if none can, or one that was asked for."""
-    from calibration.drive_extrinsics import calibrate_from_runs, cameras_in
-    from calibration.recordings import read_runs
+    from calibration.common.run_truth import read_runs
+    from calibration.procedures.pose_from_drive import calibrate_from_runs, cameras_in
     from devices.readings import Sightings
 
     runs = read_runs(paths, [Sightings])
@@ -152,12 +152,12 @@ def _from_drives(paths: list[Path], wanted: list[str] | None, out: Path, folder:
 
 
 def _deliver(name: str, result: "Result", out: Path, folder: Path) -> None:
-    from calibration import results
+    from calibration.common import saving
 
     path = out / f"{name}-pose.yaml"
-    results.save(*result, path)
-    print(f"{name}, in the {result.calibration.frame} frame:\n{results.describe(result.calibration)}")
-    print(results.inventory_line(results.camera_place(name), "calibration", path, folder))
+    saving.save(*result, path)
+    print(f"{name}, in the {result.calibration.frame} frame:\n{saving.describe(result.calibration)}")
+    print(saving.inventory_line(saving.camera_place(name), "calibration", path, folder))
 
 
 if __name__ == "__main__":

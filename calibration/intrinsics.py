@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from calibration import options
+from calibration.common import options
 from testbed.cli import BackendOption, InventoryOption, run_command, say
 from testbed.errors import InputError
 
 if TYPE_CHECKING:
-    from calibration.lens import LensFit
-    from calibration.patterns import Board
-    from testbed.calibrations import Intrinsics
-    from testbed.lab import Lab
+    from calibration.boards.patterns import Board
+    from calibration.solvers.lens import LensFit
+    from testbed.lab.calibration_files import Intrinsics
+    from testbed.lab.opening import Lab
 
 
 def main(
@@ -42,9 +42,10 @@ def main(
       python -m calibration.intrinsics --device rsu1 --charuco 5x7 --square 0.035
       python -m calibration.intrinsics --device rsu1 --factory
     """
-    from calibration import capture, results
-    from calibration.patterns import board_from_options
-    from testbed.lab import open_lab
+    from calibration.boards.patterns import board_from_options
+    from calibration.common import saving
+    from calibration.procedures import capture
+    from testbed.lab.opening import open_lab
 
     if factory and (images or chessboard or charuco or device is None):
         raise InputError("--factory reads a live camera: give it --device NAME, and no images or board.")
@@ -53,7 +54,7 @@ def main(
     board = None if factory else board_from_options(chessboard, charuco, square, marker, dictionary)
     name = device or "camera"
     folder = inventory.parent if inventory else Path()
-    out = out or folder / results.FOLDER / f"{name}-intrinsics.yaml"
+    out = out or folder / saving.FOLDER / f"{name}-intrinsics.yaml"
     if board is None:
         with capture.live_frames(_factory_lab(open_lab(inventory, backend), name), name) as frames:
             _save_factory(next(frames).snapshot.intrinsics, name, out)
@@ -63,14 +64,14 @@ def main(
             with capture.live_frames(open_lab(inventory, backend), name) as frames:
                 list(capture.keep_views(frames, board, views, images[0]))
         _calibrate(images, board, name, out)
-    print(results.inventory_line(results.camera_place(device), "intrinsics", out, folder))
+    print(saving.inventory_line(saving.camera_place(device), "intrinsics", out, folder))
 
 
 def _calibrate(images: list[Path], board: "Board", name: str, out: Path) -> None:
-    from calibration.lens import camera_info, fit_lens
-    from calibration.pictures import corner_residuals
-    from calibration.results import save
-    from calibration.views import find_views, image_files
+    from calibration.boards.views import find_views, image_files
+    from calibration.common.saving import save
+    from calibration.solvers.lens import camera_info, fit_lens
+    from calibration.solvers.residual_plots import corner_residuals
 
     fit = fit_lens(find_views(image_files(images), board))
     picture = corner_residuals(f"Intrinsics: RMS {fit.rms:.2f} px", fit.views, fit.residuals)
@@ -81,7 +82,7 @@ def _calibrate(images: list[Path], board: "Board", name: str, out: Path) -> None
 
 
 def _report(fit: "LensFit") -> str:
-    from calibration.fitting import rms
+    from calibration.common.least_squares import rms
 
     camera = fit.camera
     values = (camera.fx, camera.fy, camera.cx, camera.cy, *camera.distortion)
@@ -107,9 +108,9 @@ def _factory_lab(lab: "Lab", name: str) -> "Lab":
 
 
 def _save_factory(camera: "Intrinsics", name: str, out: Path) -> None:
-    from calibration.lens import camera_info
-    from calibration.pictures import lens_distortion
-    from calibration.results import save
+    from calibration.common.saving import save
+    from calibration.solvers.lens import camera_info
+    from calibration.solvers.residual_plots import lens_distortion
 
     print(
         f"{camera.width} x {camera.height}: fx {camera.fx:.2f}, fy {camera.fy:.2f}, cx {camera.cx:.2f}, "

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from calibration import options
+from calibration.common import options
 from testbed.cli import BackendOption, InventoryOption, run_command, say
 from testbed.errors import InputError
 
 if TYPE_CHECKING:
-    from calibration.hand_eye import Mount
-    from calibration.patterns import Board
-    from testbed.calibrations import CameraCalibration
+    from calibration.boards.patterns import Board
+    from calibration.solvers.hand_eye import Mount
     from testbed.geometry import Pose
-    from testbed.lab import Lab
+    from testbed.lab.calibration_files import CameraCalibration
+    from testbed.lab.opening import Lab
 
 
 def main(
@@ -56,17 +56,17 @@ def main(
       python -m calibration.mount --body body.csv --camera camera.csv --json
       python -m calibration.mount --device vehicle1 --charuco 5x7 --square 0.035
     """
-    from calibration import results
-    from calibration.capture import camera_device
-    from calibration.hand_eye import solve_mount
-    from calibration.patterns import board_from_options
-    from calibration.pictures import mount_residuals
+    from calibration.boards.patterns import board_from_options
+    from calibration.common import saving
+    from calibration.procedures.capture import camera_device
+    from calibration.solvers.hand_eye import solve_mount
+    from calibration.solvers.residual_plots import mount_residuals
     from experiments.trajectories import read_trajectory
     from testbed.geometry import Pose
-    from testbed.lab import open_lab
+    from testbed.lab.opening import open_lab
 
     folder = inventory.parent if inventory else Path()
-    out = out or folder / results.FOLDER / f"{device or 'camera'}-mount.yaml"
+    out = out or folder / saving.FOLDER / f"{device or 'camera'}-mount.yaml"
     axle = Pose()
     if device is not None:
         lab = open_lab(inventory, backend)
@@ -83,8 +83,8 @@ def main(
         raise InputError("give both --body FILE and --camera FILE, or --device NAME and a board to capture.")
     mount = solve_mount(read_trajectory(body, body_name, up_axis), read_trajectory(camera))
     calibration = _calibration(mount, axle)
-    results.save(calibration, mount_residuals(mount), out)
-    advice = results.inventory_line(results.camera_place(device), "calibration", out, folder)
+    saving.save(calibration, mount_residuals(mount), out)
+    advice = saving.inventory_line(saving.camera_place(device), "calibration", out, folder)
     if device is None:
         say(
             "The file takes the body's origin for the rear axle; give --device NAME to apply its `rear_axle`."
@@ -97,12 +97,12 @@ def main(
         say(advice)
     else:
         clock = f"{mount.clock_offset:+.4f} s ± {1000 * mount.fit.deviations[6]:.1f} ms"
-        print(f"{results.describe(calibration)}\n  clocks    body minus camera {clock}\n{advice}")
+        print(f"{saving.describe(calibration)}\n  clocks    body minus camera {clock}\n{advice}")
 
 
 def _capture(lab: "Lab", device: str, board: "Board", seconds: float, out: Path) -> tuple[Path, Path]:
     """Record both streams, and return their files."""
-    from calibration.capture import follow_board, live_frames, new_folder
+    from calibration.procedures.capture import follow_board, live_frames, new_folder
     from experiments.trajectories import write_tum
 
     board.require_orientation()
@@ -119,8 +119,8 @@ def _capture(lab: "Lab", device: str, board: "Board", seconds: float, out: Path)
 
 def _calibration(mount: "Mount", axle: "Pose") -> "CameraCalibration":
     """The mount from the rear axle. The clock offset holds for these two streams only, and is left out."""
-    from calibration.fitting import rms
-    from calibration.results import camera_calibration
+    from calibration.common.least_squares import rms
+    from calibration.common.saving import camera_calibration
 
     fit = mount.fit
     evidence = {

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from calibration import options
+from calibration.common import options
 from testbed.cli import run_command, say
 from testbed.errors import LabError
 
 if TYPE_CHECKING:
-    from calibration.camera_noise import CameraFit
-    from experiments.data import Run
+    from calibration.solvers.camera_noise import CameraFit
+    from experiments.storage.recorded_run import Run
 
 
 def main(
@@ -28,15 +28,15 @@ def main(
     Example:
       python -m calibration.noise runs/slow runs/fast --out calibrations/noise.yaml
     """
-    from calibration import results
-    from calibration.pictures import noise_residuals
-    from calibration.recordings import label, read_runs
-    from calibration.vehicle_noise import fit_process
+    from calibration.common import saving
+    from calibration.common.run_truth import label, read_runs
+    from calibration.solvers.residual_plots import noise_residuals
+    from calibration.solvers.vehicle_noise import fit_process
     from smc.messages import MessageC
     from smc.noise import NoiseFigures
-    from testbed.calibrations import NoiseFile
-    from testbed.plan import AXES
-    from testbed.records import StepInput
+    from testbed.lab.calibration_files import NoiseFile
+    from testbed.recording.record_kinds import StepInput
+    from testbed.schema.plan import AXES
 
     runs = read_runs(folders, [MessageC, StepInput])
     process, onboard, cameras = fit_process(runs), _onboard(runs), _cameras(runs)
@@ -53,22 +53,22 @@ def main(
     document = NoiseFile(
         version=1,
         method="errors against ground truth",
-        date=results.today(),
+        date=saving.today(),
         runs=[label(run) for run in runs],
         figures=figures,
         uncertainty=uncertainty,
     )
-    out = out or results.FOLDER / "noise.yaml"
-    results.save(document, noise_residuals(process, cameras), out)
+    out = out or saving.FOLDER / "noise.yaml"
+    saving.save(document, noise_residuals(process, cameras), out)
     for name, (value, sigma) in rows.items():
         print(f"{name:17} {value:9.3g} ± {sigma:.1e}")
     for name, fit in cameras.items():
         print(_describe(name, fit))
-    print(results.inventory_line("at the top level of the inventory", "noise", out, Path()))
+    print(saving.inventory_line("at the top level of the inventory", "noise", out, Path()))
 
 
 def _onboard(runs: list["Run"]) -> dict[str, tuple[float, float]]:
-    from calibration.vehicle_noise import SENSORS, fit_onboard
+    from calibration.solvers.vehicle_noise import SENSORS, fit_onboard
 
     fits = {}
     for sensor in SENSORS:
@@ -80,7 +80,7 @@ def _onboard(runs: list["Run"]) -> dict[str, tuple[float, float]]:
 
 
 def _cameras(runs: list["Run"]) -> dict[str, "CameraFit"]:
-    from calibration.camera_noise import fit_camera
+    from calibration.solvers.camera_noise import fit_camera
 
     fits = {}
     devices = {name: device for run in runs for name, device in run.plan.devices.items() if device.camera}

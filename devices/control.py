@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from testbed.geometry import wrap
-from testbed.inventory import Device
-from testbed.plan import CarPlan
+from testbed.schema.inventory import Device
+from testbed.schema.plan import CarPlan
 
 KP, KI = 3.0, 0.1
 LOOKAHEAD_WHEELBASES, LOOKAHEAD_SECONDS = 2.0, 0.3

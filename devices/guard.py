@@ -7,9 +7,9 @@ from itertools import combinations
 from typing import NamedTuple
 
 from devices.control import Track
+from testbed.bus.messages import Truth
 from testbed.geometry import wrap
-from testbed.messages import Truth
-from testbed.plan import Plan
+from testbed.schema.plan import Plan
 
 TRUTH_TIMEOUT = 0.3
 REACTION = 0.1  # from a verdict here to the brakes: one heartbeat, the link and the board

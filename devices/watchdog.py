@@ -15,7 +15,7 @@ from contextlib import suppress
 import msgspec
 
 from devices.uart.boards import stop_now
-from testbed.inventory import Device
+from testbed.schema.inventory import Device
 
 TIMEOUT = 0.37  # a step more than the agent's own 0.3 s, so one that wakes after this stop keeps to it
 PATIENCE = 3.0  # for a missing port once the agent has gone; a new agent also sends a stop on connecting

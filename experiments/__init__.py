@@ -1,9 +1,9 @@
 """Ask a question and answer it: scenarios, runs, reports, replays and sweeps.
 
-Inside the project, a run goes `scenario.read_scenario` → `planning.make_plan` → `runner.record_run`, and is
-read back through `data.Run`, `steps.steps_of` and `metrics.summarize`.
+A run goes `planning` → `running` → `storage`, and is read back through `analysis` and `report`.
 """
 
-from experiments.api import run_experiment
+import testbed.moved  # noqa: F401  (earlier releases' import paths)
+from experiments.running.api import run_experiment
 
 __all__ = ["run_experiment"]

@@ -20,8 +20,8 @@ def main(
 
     Example: python -m experiments.mrclam MRCLAM_Dataset6 --robot 1 --estimator paper
     """
-    from experiments.mrclam_run import record_mrclam
-    from experiments.terminal import conclude
+    from experiments.logs.mrclam_recording import record_mrclam
+    from experiments.running.terminal import conclude
 
     conclude(record_mrclam(data, robot, estimator, selector, seed, out))
 

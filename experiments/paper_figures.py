@@ -22,12 +22,12 @@ def main(
 
     Example: python -m experiments.paper_figures --out figures
     """
-    from experiments.folder import new_folder
-    from experiments.planning import make_plan
+    from experiments.planning.fit_to_lab import make_plan
+    from experiments.planning.scenario import read_scenario
     from experiments.report.paper import PAGE, write_paper_figures
-    from experiments.runner import record_run
-    from experiments.scenario import read_scenario
-    from testbed.lab import TEMPLATE, open_lab
+    from experiments.running.carry_out import record_run
+    from experiments.storage.run_folder import new_folder
+    from testbed.lab.opening import TEMPLATE, open_lab
 
     lab = open_lab(TEMPLATE / "inventory.yaml", "virtual")  # the simulation brings its own sensors
     sources = {

@@ -33,9 +33,9 @@ def main(
 
     Example: python -m experiments.run degrade_gps --level 3 --set speed=1.0 --fast
     """
-    from experiments.planning import describe, make_plan
-    from experiments.scenario import read_scenario, shipped_scenarios
-    from testbed.lab import open_lab
+    from experiments.planning.fit_to_lab import describe, make_plan
+    from experiments.planning.scenario import read_scenario, shipped_scenarios
+    from testbed.lab.opening import open_lab
 
     if list_them:
         for shipped in shipped_scenarios():
@@ -56,8 +56,8 @@ def main(
         raise InputError("--live shows a run in real time, so it cannot go with --fast or a simulation.")
 
     from experiments.live.view import LiveView
-    from experiments.runner import record_run
-    from experiments.terminal import Display, conclude
+    from experiments.running.carry_out import record_run
+    from experiments.running.terminal import Display, conclude
 
     with Display(plan) as display, LiveView(lab, display) if live else nullcontext(display) as watcher:
         folder, ended = record_run(lab, plan, out, fast=fast, scenario=source.scenario, watcher=watcher)

@@ -1,5 +1,6 @@
 """The lab as a distributed system: its inventory, bus, clock, recordings and deployment."""
 
+import testbed.moved  # noqa: F401  (earlier releases' import paths)
 from testbed.errors import InputError, LabError
 
 __all__ = ["InputError", "LabError"]

@@ -23,7 +23,7 @@ def init(folder: Annotated[Path, typer.Argument(metavar="[DIR]", show_default=Fa
 
     Example: testbed init my-lab
     """
-    from testbed.lab import TEMPLATE
+    from testbed.lab.opening import TEMPLATE
 
     names = ("inventory.yaml", "fabfile.py")
     if all((folder / name).exists() for name in names):
@@ -51,7 +51,7 @@ def check(
     """
     import msgspec
 
-    from testbed.lab import open_lab
+    from testbed.lab.opening import open_lab
 
     lab = open_lab(inventory, backend)
     lab.check_files()
@@ -72,7 +72,7 @@ def estop(
 
     Example: testbed estop, and later: testbed estop --release
     """
-    from testbed import estop as stop
+    from testbed.lab import estop as stop
 
     named = inventory or Path()
     folder = (named if named.is_dir() else named.parent).absolute()

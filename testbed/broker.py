@@ -12,12 +12,12 @@ import msgspec
 import zmq
 from zmq.utils import z85
 
-from testbed.bus import MAX_MESSAGE, SPARE, pack
-from testbed.configuration import Configuration, start_process
+from testbed.bus.keys import read_pair
+from testbed.bus.messages import MALFORMED, Echo
+from testbed.bus.peer import MAX_MESSAGE, SPARE, pack
+from testbed.bus.routes import BROKER, VITAL, Router
 from testbed.errors import LabError
-from testbed.keys import read_pair
-from testbed.messages import MALFORMED, Echo
-from testbed.routes import BROKER, VITAL, Router
+from testbed.lab.process_startup import Configuration, start_process
 
 MAX_MESSAGES_A_SECOND = 2_000  # from one connection; the busiest agent sends about 250
 MAX_BYTES_A_SECOND = 20_000_000

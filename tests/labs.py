@@ -4,13 +4,13 @@ import math
 
 from msgspec.structs import replace
 
-from experiments.data import Run
-from experiments.lockstep import Lockstep
-from experiments.metrics import summarize
-from experiments.planning import make_plan
-from experiments.runner import record_run
-from experiments.scenario import read_scenario
-from testbed.lab import TEMPLATE, open_lab
+from experiments.analysis.summary import summarize
+from experiments.planning.fit_to_lab import make_plan
+from experiments.planning.scenario import read_scenario
+from experiments.running.carry_out import record_run
+from experiments.running.lockstep_host import Lockstep
+from experiments.storage.recorded_run import Run
+from testbed.lab.opening import TEMPLATE, open_lab
 
 
 def shipped_lab(**devices):

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import pytest
 
-from testbed.processes import free_port
+from testbed.lab.process_table import free_port
 from tests.support import need_root, program, wait_for
 
 

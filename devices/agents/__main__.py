@@ -1,6 +1,6 @@
 """`python -m devices.agents FOLDER/agent.json`: how every agent starts, on a device and on the hub."""
 
-from testbed.configuration import Configuration, start_process
+from testbed.lab.process_startup import Configuration, start_process
 
 
 def serve(configuration: Configuration) -> None:

@@ -9,10 +9,10 @@ from msgspec import Struct
 from devices.agents.link import Link
 from devices.agents.part import ALL, RECORD, RESOLUTION, Output, Outputs, Part
 from smc.messages import MessageA, MessageB, MessageC
-from testbed.messages import Halt, Prepare, Progress, Start
-from testbed.records import Applied, Health, Joined
-from testbed.routes import MOCAP
-from testbed.timeline import Event
+from testbed.bus.messages import Halt, Prepare, Progress, Start
+from testbed.bus.routes import MOCAP
+from testbed.recording.record_kinds import Applied, Health, Joined
+from testbed.schema.events import Event
 
 PROGRESS_PERIOD = 0.1
 

@@ -10,10 +10,10 @@ from devices.agents.part import Part
 from devices.agents.pilot import Pilot
 from devices.agents.target import Target
 from devices.agents.vehicle import OwnPose, Vehicle
-from testbed.calibrations import camera_pose
-from testbed.inventory import Device
-from testbed.messages import Prepare
-from testbed.routes import CENTER, MOCAP
+from testbed.bus.messages import Prepare
+from testbed.bus.routes import CENTER, MOCAP
+from testbed.lab.calibration_files import camera_pose
+from testbed.schema.inventory import Device
 
 
 def assemble(name: str, prepare: Prepare, now: float, installed: Device | None, folder: Path) -> Agent:

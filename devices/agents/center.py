@@ -5,8 +5,8 @@ from msgspec import Struct
 from devices.agents.part import RECORD, Outputs, Part
 from smc.messages import EndService, MessageA, MessageB, MessageC, Refusal
 from smc.service import Service
-from testbed.plan import Plan
-from testbed.records import Notice
+from testbed.recording.record_kinds import Notice
+from testbed.schema.plan import Plan
 
 EXPIRY_PERIOD = 0.5
 COMPLAINT_PERIOD = 1.0  # for each sender, so that a broken one cannot fill the recording

@@ -16,13 +16,13 @@ from devices.virtual.wires import WiredWorld, wired_device, wired_optitrack
 from devices.vision import open_camera
 from devices.vision.detectors import check_detector
 from devices.watchdog import Watchdog
-from testbed.configuration import Configuration
+from testbed.bus.messages import Wires
+from testbed.bus.routes import MOCAP, WORLD
 from testbed.errors import LabError
-from testbed.inventory import Detector, Device
-from testbed.messages import Wires
-from testbed.plan import Plan
-from testbed.records import DriveCommand
-from testbed.routes import MOCAP, WORLD
+from testbed.lab.process_startup import Configuration
+from testbed.recording.record_kinds import DriveCommand
+from testbed.schema.inventory import Detector, Device
+from testbed.schema.plan import Plan
 
 POLL_PERIOD = 0.01
 WIRES_PERIOD = 0.2

@@ -19,13 +19,13 @@ from devices.agents.vitals import Vitals, resident_memory
 from devices.readings import Scene
 from smc.checks import SmcError
 from smc.messages import EndService, MessageA, MessageB, MessageC, Refusal
-from testbed import messages as m
-from testbed.bus import Bus
-from testbed.configuration import Configuration
+from testbed.bus import messages as m
+from testbed.bus.peer import Bus
 from testbed.errors import LabError
-from testbed.records import DriveCommand, Health, Served
-from testbed.release import release_name
-from testbed.spool import Spool
+from testbed.lab.process_startup import Configuration
+from testbed.lab.release import release_name
+from testbed.recording.record_kinds import DriveCommand, Health, Served
+from testbed.recording.spool import Spool
 
 CHORES_PERIOD = 0.1  # records and status go out this often
 ABANDON_AFTER = 120.0  # beyond a run's duration, for a runner that never said that it was over

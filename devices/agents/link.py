@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from msgspec import Struct
 
-from testbed.timeline import Event, LinkFault
+from testbed.schema.events import Event, LinkFault
 
 
 class Link:

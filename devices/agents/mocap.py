@@ -8,10 +8,10 @@ from msgspec import Struct
 from devices.agents.part import ALL, RECORD, Outputs, Part
 from devices.natnet.tracking import Tracker
 from devices.readings import MocapFrame
+from testbed.bus.messages import Fix, Truth
 from testbed.geometry import Pose, wrap
-from testbed.messages import Fix, Truth
-from testbed.plan import Plan
-from testbed.timeline import Event, PositionFault
+from testbed.schema.events import Event, PositionFault
+from testbed.schema.plan import Plan
 
 SEND_PERIOD = 0.02  # every frame is recorded, but two for each step are enough for the bus
 ALIGNMENT_NOISE = 0.02  # σ of a fix's heading for a car with an IMU, which uses it only before the start

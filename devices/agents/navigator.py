@@ -6,8 +6,8 @@ from smc.estimator import Estimator, make_estimator
 from smc.messages import EndService, Measurement, MessageA, MessageB
 from smc.models import find_model
 from smc.noise import PROCESS_STEP
-from testbed.plan import Plan
-from testbed.records import Estimate, StepInput
+from testbed.recording.record_kinds import Estimate, StepInput
+from testbed.schema.plan import Plan
 
 _ROWS = [[float(row == column) for column in range(4)] for row in range(4)]
 

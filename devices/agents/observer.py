@@ -12,11 +12,11 @@ from devices.agents.vehicle import OwnPose
 from devices.readings import Sightings
 from devices.vision.locate import match, scaled_variance
 from smc.messages import MessageC
+from testbed.bus.messages import Beacon, Truth
 from testbed.geometry import Pose
-from testbed.messages import Beacon, Truth
-from testbed.plan import AXES, Plan
-from testbed.snapshot import Snapshot
-from testbed.timeline import CameraFault, Event
+from testbed.recording.snapshot import Snapshot
+from testbed.schema.events import CameraFault, Event
+from testbed.schema.plan import AXES, Plan
 
 BEACON_LIFE = 0.5  # a car that has said nothing for longer cannot be told from the others
 BEACONS_KEPT = 10

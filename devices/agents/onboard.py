@@ -7,10 +7,10 @@ from random import Random
 from statistics import fmean
 
 from devices.readings import DriveReading, ImuReading
+from testbed.bus.messages import Fix
 from testbed.geometry import wrap
-from testbed.messages import Fix
-from testbed.records import Reading
-from testbed.timeline import Event, SensorFault
+from testbed.recording.record_kinds import Reading
+from testbed.schema.events import Event, SensorFault
 
 MAX_AGE = 0.1  # an older reading says more about the past than about this step
 STANDING_FIXES, STANDING_YAWS = 40, 100  # a second of each

@@ -6,8 +6,8 @@ from typing import ClassVar
 
 from msgspec import Struct
 
-from testbed.messages import Halt
-from testbed.timeline import Event
+from testbed.bus.messages import Halt
+from testbed.schema.events import Event
 
 # Addresses beside the peers' names, none of which can hold a '/'.
 ALL = ""  # everybody who may hear this kind of message

@@ -10,10 +10,10 @@ from msgspec import Struct
 from devices.readings import Sightings
 from devices.uart.boards import DriveBoard, ImuBoard
 from devices.virtual.camera import VirtualCamera, open_virtual_camera
-from testbed.calibrations import camera_pose
-from testbed.inventory import Device
-from testbed.records import DriveCommand
-from testbed.snapshot import Snapshot
+from testbed.lab.calibration_files import camera_pose
+from testbed.recording.record_kinds import DriveCommand
+from testbed.recording.snapshot import Snapshot
+from testbed.schema.inventory import Device
 
 
 class Camera(Protocol):

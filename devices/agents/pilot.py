@@ -8,9 +8,9 @@ from msgspec import Struct
 from devices.agents.part import BOARD, RECORD, Outputs, Part, is_due
 from devices.control import Follower
 from devices.readings import DriveReading
-from testbed.messages import Estop, Halt, Heartbeat, Prepare, Stop
-from testbed.records import DriveCommand, Health
-from testbed.timeline import Event
+from testbed.bus.messages import Estop, Halt, Heartbeat, Prepare, Stop
+from testbed.recording.record_kinds import DriveCommand, Health
+from testbed.schema.events import Event
 
 HUB_TIMEOUT = 0.3
 BOARD_TIMEOUT = 0.3

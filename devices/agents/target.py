@@ -11,9 +11,9 @@ from devices.agents.pilot import Pilot
 from devices.readings import DriveReading, ImuReading
 from smc.checks import SmcError
 from smc.messages import MessageA, MessageB
-from testbed.messages import Beacon, Fix, Prepare, Stop
-from testbed.records import StepInput
-from testbed.timeline import Event, Level, Request
+from testbed.bus.messages import Beacon, Fix, Prepare, Stop
+from testbed.recording.record_kinds import StepInput
+from testbed.schema.events import Event, Level, Request
 
 
 class Target(Part):

@@ -7,8 +7,8 @@ from msgspec import Struct
 
 from devices.agents.part import ALL, Outputs, Part
 from devices.agents.pilot import Pilot
+from testbed.bus.messages import Beacon, Truth
 from testbed.geometry import MAX_GAP, Pose, pose_at
-from testbed.messages import Beacon, Truth
 
 HISTORY = 400  # frames; more than a second at Motive's highest rate
 

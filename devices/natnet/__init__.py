@@ -6,7 +6,7 @@ from devices.natnet.client import NatNetClient
 from devices.natnet.legacy import LegacyClient
 from devices.natnet.tracking import Tracker
 from devices.readings import MocapFrame
-from testbed.inventory import OptiTrack
+from testbed.schema.inventory import OptiTrack
 
 __all__ = ["Mocap", "Tracker", "open_optitrack"]
 

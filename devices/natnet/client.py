@@ -11,7 +11,7 @@ from devices.natnet.sockets import Sockets
 from devices.natnet.takes import Takes
 from devices.natnet.wire import Message, RawFrame, ServerInfo
 from devices.readings import MocapFrame
-from testbed.inventory import OptiTrack
+from testbed.schema.inventory import OptiTrack
 
 SILENCE = 0.5  # without a frame, after which there is a problem
 RETRY = 0.2  # for a connection or the names, and how long frames may stay away before connecting again

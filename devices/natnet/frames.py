@@ -5,7 +5,7 @@ from collections import deque
 
 from devices.natnet.wire import RawBody, RawFrame
 from devices.readings import Body, MocapFrame
-from testbed.clock import ClockMap
+from testbed.bus.clock import ClockMap
 from testbed.geometry import Pose
 
 USUAL_LATENCY = 0.005  # from mid-exposure to sending, where the stream does not say

@@ -11,7 +11,7 @@ from devices.natnet.frames import FrameConverter
 from devices.natnet.wire import RawBody, RawFrame
 from devices.readings import MocapFrame
 from testbed.errors import InputError
-from testbed.inventory import OptiTrack
+from testbed.schema.inventory import OptiTrack
 
 USE_OURS = "set `optitrack.driver: natnet`"
 

@@ -9,7 +9,7 @@ import struct
 import threading
 
 from testbed.errors import InputError
-from testbed.inventory import OptiTrack
+from testbed.schema.inventory import OptiTrack
 
 BATCH = 512  # datagrams from one socket in one poll, so that a flood cannot hold the caller
 _GET_INTERFACE_ADDRESS = 0x8915  # SIOCGIFADDR

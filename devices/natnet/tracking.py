@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from devices.readings import Body, MocapFrame
 from testbed.geometry import Pose, wrap
-from testbed.inventory import Device
+from testbed.schema.inventory import Device
 
 MARGIN = 1.5  # on a car's top speed, and on how sharply it can turn
 SLACK, TURN_SLACK = 0.05, 0.35  # a step in position or yaw this small is never a jump

@@ -10,7 +10,7 @@ import msgspec
 
 from devices.natnet import Tracker
 from devices.readings import DriveReading, ImuReading, MocapFrame, Sightings
-from testbed.inventory import Device
+from testbed.schema.inventory import Device
 
 
 class Driver(Protocol):

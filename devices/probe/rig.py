@@ -14,9 +14,9 @@ from devices.virtual.camera import VirtualCamera
 from devices.virtual.wires import WiredWorld, wired_device, wired_optitrack
 from devices.vision import open_camera
 from devices.vision.live import LiveCamera
-from testbed.configuration import read_configuration
 from testbed.errors import InputError
-from testbed.inventory import Backend, Device, OptiTrack
+from testbed.lab.process_startup import read_configuration
+from testbed.schema.inventory import Backend, Device, OptiTrack
 
 LOOPBACK = "127.0.0.1"
 TICK = 0.004
@@ -37,7 +37,7 @@ def read_site(inventory: Path | None, backend: Backend | None) -> Site:
         own = read_configuration(inventory)
         return Site(backend or own.backend, own.optitrack, own.devices, own.folder)
     try:
-        from testbed.lab import open_lab
+        from testbed.lab.opening import open_lab
     except ImportError:
         raise InputError(
             "a device cannot read an inventory: give --inventory its agent's agent.json."

@@ -7,7 +7,7 @@ from devices.uart.codec import DriveCodec, ImuCodec
 from devices.uart.link import Link, SerialLink
 from devices.uart.registry import drive_codec, imu_codec
 from testbed.geometry import wrap
-from testbed.inventory import Device, Drive, Imu
+from testbed.schema.inventory import Device, Drive, Imu
 
 SPEED_PERIOD = 0.018  # just under 20 ms, so that a caller polling at 50 Hz with jitter asks every time
 VOLTAGE_PERIOD = 0.5

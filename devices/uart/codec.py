@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
-from testbed.inventory import Device
+from testbed.schema.inventory import Device
 
 
 class Telemetry(NamedTuple):

@@ -9,7 +9,7 @@ import math
 import struct
 
 from devices.uart.codec import DriveCodec, Telemetry
-from testbed.inventory import Device
+from testbed.schema.inventory import Device
 
 DRIVE, SPEED, REGISTERS = b"\xa5", b"\xb3", b"\xaf"
 ASK_VOLTAGE = REGISTERS + b"\x00\x00\x01\x07"  # motor 0, read, one register, the battery's

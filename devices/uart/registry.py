@@ -9,7 +9,7 @@ from devices.uart.imus import Bno08xRvc, WitMotion
 from devices.uart.kmc import Kmc
 from devices.uart.vesc import Vesc
 from testbed.errors import InputError
-from testbed.inventory import Device
+from testbed.schema.inventory import Device
 
 DRIVES: dict[str, type[DriveCodec]] = {"kmc": Kmc, "vesc": Vesc}
 IMUS: dict[str, type[ImuCodec]] = {"bno08x-rvc": Bno08xRvc, "witmotion": WitMotion}

@@ -6,7 +6,7 @@ import struct
 from typing import ClassVar
 
 from devices.uart.codec import DriveCodec, Telemetry
-from testbed.inventory import Device
+from testbed.schema.inventory import Device
 
 VERSION, VALUES, BRAKE, ERPM, SERVO, SOME_VALUES = 0, 4, 7, 8, 12, 50
 VALUE_FIELDS = "hhiiiihih"  # how the values begin; the last two are ERPM and tenths of a volt

@@ -11,7 +11,7 @@ from devices.uart.imus import Bno08xRvc, WitMotion
 from devices.uart.registry import drive_codec, imu_codec
 from testbed.errors import InputError
 from testbed.geometry import wrap
-from testbed.inventory import Device
+from testbed.schema.inventory import Device
 
 
 class DriveTwin(ABC):

@@ -13,11 +13,11 @@ from devices.vision.locate import scaled_variance, surface_point
 from devices.vision.measure import detect
 from devices.vision.realsense import RealSense
 from devices.vision.view import Car, cars_in_view
-from testbed.calibrations import Intrinsics
 from testbed.errors import LabError
 from testbed.geometry import Pose
-from testbed.inventory import Camera, Detector, Device
-from testbed.snapshot import Snapshot
+from testbed.lab.calibration_files import Intrinsics
+from testbed.recording.snapshot import Snapshot
+from testbed.schema.inventory import Camera, Detector, Device
 
 FOCAL_LENGTH = 613 / 480  # of a D435's colour camera, in image heights
 MIN_RANGE = 0.2

@@ -12,9 +12,9 @@ from devices.vision.extras import load
 from devices.vision.images import Image
 from devices.vision.realsense import depth_resolution
 from devices.vision.view import Car
-from testbed.calibrations import Intrinsics
 from testbed.geometry import Pose
-from testbed.inventory import Camera
+from testbed.lab.calibration_files import Intrinsics
+from testbed.schema.inventory import Camera
 
 DEPTH_UNIT = 0.001
 DEPTH_RANGE = (0.2, 10.0)

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from devices.vision.images import Depth, Image
 from devices.vision.view import Car
-from testbed.calibrations import Intrinsics
 from testbed.geometry import Pose, Vector
-from testbed.inventory import CarSize
+from testbed.lab.calibration_files import Intrinsics
+from testbed.schema.inventory import CarSize
 
 Colour = tuple[float, float, float]  # blue, green, red
 FLOOR, LINE, WALL, DOOR = (104, 102, 100), (170, 170, 170), (200, 208, 212), (90, 120, 150)

@@ -8,9 +8,9 @@ from devices.readings import Scene
 from devices.virtual.motive import VirtualMotive
 from devices.virtual.serial_server import SerialServer
 from devices.virtual.world import World
-from testbed.inventory import Device, OptiTrack
-from testbed.messages import Wires
-from testbed.plan import Plan
+from testbed.bus.messages import Wires
+from testbed.schema.inventory import Device, OptiTrack
+from testbed.schema.plan import Plan
 
 MAX_CATCH_UP = 1.0  # after a longer stall the world skips ahead, as Motive would drop frames
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from devices.readings import Body, MocapFrame, Scene
 from devices.virtual.boards import drive_twin, imu_twin
 from testbed.geometry import Pose, wrap
-from testbed.inventory import Device
-from testbed.plan import CarPlan, Noise, Plan
+from testbed.schema.inventory import Device
+from testbed.schema.plan import CarPlan, Noise, Plan
 
 RATE = 120  # of Motive's frames, and of the physics
 IMU_RATE = 100

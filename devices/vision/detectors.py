@@ -12,7 +12,7 @@ from devices.vision.extras import load, require
 from devices.vision.images import Image
 from devices.vision.view import Box
 from testbed.errors import InputError, LabError
-from testbed.inventory import Detector
+from testbed.schema.inventory import Detector
 
 Boxes = list[tuple[Box, float]]  # each with its confidence
 FindCars = Callable[[Image], Boxes]

@@ -5,9 +5,9 @@ from numpy.typing import NDArray
 
 from devices.readings import Sightings
 from devices.vision.extras import load
-from testbed.calibrations import Intrinsics
 from testbed.errors import LabError
-from testbed.snapshot import Snapshot
+from testbed.lab.calibration_files import Intrinsics
+from testbed.recording.snapshot import Snapshot
 
 Image = NDArray[np.uint8]  # rows × columns × (blue, green, red)
 Depth = NDArray[np.float32]  # metres along the optical axis; 0 where there is no reading

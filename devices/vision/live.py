@@ -13,8 +13,8 @@ from devices.vision.images import encode
 from devices.vision.measure import detect
 from devices.vision.realsense import Frame, RealSense
 from testbed.errors import InputError, LabError
-from testbed.inventory import Detector, Device
-from testbed.snapshot import Snapshot
+from testbed.recording.snapshot import Snapshot
+from testbed.schema.inventory import Detector, Device
 
 FRAME_TIMEOUT = 1.0
 START_TIMEOUT = 5.0  # a D435's first frame can take seconds

@@ -11,7 +11,7 @@ from msgspec import Struct
 
 from devices.readings import Detection, Sightings
 from testbed.geometry import Pose, Vector
-from testbed.inventory import CarSize
+from testbed.schema.inventory import CarSize
 
 REACH = 0.4  # how far from an exact prediction the target may be seen; cars keep about 0.6 m apart
 SCATTER = 0.12  # σ of a sighting about the truth, with room for a poorly calibrated camera

@@ -10,8 +10,8 @@ from devices.vision.extras import load
 from devices.vision.images import Depth
 from devices.vision.realsense import Frame
 from devices.vision.view import Box, area
-from testbed.calibrations import Intrinsics
 from testbed.geometry import Vector
+from testbed.lab.calibration_files import Intrinsics
 
 PATCH = 0.3  # the share of a box's width and height, about its middle, that depth is taken from
 MIN_READINGS = 0.2  # the share of that patch which must not be holes

@@ -12,9 +12,9 @@ import numpy as np
 from devices.vision.extras import load
 from devices.vision.images import Depth, Image
 from devices.vision.stamps import MAX_AGE, CaptureClock
-from testbed.calibrations import Intrinsics, read_intrinsics
 from testbed.errors import InputError, LabError
-from testbed.inventory import Camera
+from testbed.lab.calibration_files import Intrinsics, read_intrinsics
+from testbed.schema.inventory import Camera
 
 BEST_DEPTH = (848, 480)  # a D435 measures no better at a higher resolution
 

@@ -9,9 +9,9 @@ from collections.abc import Iterable
 
 from msgspec import Struct
 
-from testbed.calibrations import Intrinsics
 from testbed.geometry import Pose
-from testbed.inventory import CarSize
+from testbed.lab.calibration_files import Intrinsics
+from testbed.schema.inventory import CarSize
 
 Box = tuple[float, float, float, float]  # left, top, right, bottom, in pixels
 Car = tuple[str, Pose, CarSize]  # its name, its rear axle in the world, its size

@@ -12,7 +12,7 @@ import msgspec
 
 from experiments.live.picture import HEARS, News, Picture, Setup
 from experiments.live.server import Server
-from testbed.bus import Bus
+from testbed.bus.peer import Bus
 
 NICENESS = 5  # on a busy hub, the agents go first
 READ_PERIOD = 0.02  # reading the bus in gulps takes less CPU than waking for each message

@@ -10,13 +10,13 @@ from msgspec import Struct
 
 from devices.readings import Sightings
 from devices.virtual.camera import d435_lens
-from experiments.director import SILENCE
-from testbed.bus import Access
+from experiments.running.director import SILENCE
+from testbed.bus.messages import MALFORMED, Estop, Progress, Records, Status, Truth
+from testbed.bus.peer import Access
 from testbed.geometry import Pose, pose_at
-from testbed.messages import MALFORMED, Estop, Progress, Records, Status, Truth
-from testbed.plan import Plan
-from testbed.records import Ended, Estimate, Notice
-from testbed.spool import Intake
+from testbed.recording.record_kinds import Ended, Estimate, Notice
+from testbed.recording.spool import Intake
+from testbed.schema.plan import Plan
 
 HEARS = (Truth, Status, Progress, Records, Estop)
 FRAMES_KEPT = 720  # two seconds of the fastest OptiTrack

@@ -13,7 +13,7 @@ from pathlib import Path
 import msgspec
 
 from experiments.live.picture import Picture
-from testbed import estop
+from testbed.lab import estop
 
 FRAME_PERIOD = 0.1
 MAX_STREAMS = 4  # a browser opens six connections to a host at most, and the stop must always find one free

@@ -9,15 +9,15 @@ from contextlib import suppress
 import msgspec
 from msgspec import Struct
 
-from experiments.director import Director
-from experiments.launcher import END_TIMEOUT, Connection
 from experiments.live.picture import News, Setup
-from experiments.runner import Watcher
+from experiments.running.carry_out import Watcher
+from experiments.running.director import Director
+from experiments.running.lab_connection import END_TIMEOUT, Connection
 from testbed.cli import say
 from testbed.errors import LabError
-from testbed.lab import Lab
-from testbed.plan import Plan
-from testbed.records import Notice
+from testbed.lab.opening import Lab
+from testbed.recording.record_kinds import Notice
+from testbed.schema.plan import Plan
 
 START_TIMEOUT = 30.0
 

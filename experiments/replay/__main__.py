@@ -33,9 +33,9 @@ def main(
 
     Example: python -m experiments.replay runs/monday --selector all --price rsu1=0.5
     """
-    from experiments.data import Run
     from experiments.replay.changes import read_changes
     from experiments.replay.host import record_replay
+    from experiments.storage.recorded_run import Run
 
     run = Run(recording)
     changes = read_changes(
@@ -49,7 +49,7 @@ def main(
     )
     folder = record_replay(run, changes, out)
 
-    from experiments.terminal import conclude
+    from experiments.running.terminal import conclude
 
     summary = conclude(folder)
     if run.ended.status == "aborted":

@@ -11,20 +11,20 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from experiments.planning import noise_figures
-from experiments.scenario import Scenario, ScenarioFile
+from experiments.planning.fit_to_lab import noise_figures
+from experiments.planning.scenario import Scenario, ScenarioFile
 from smc.checks import SmcError
 from smc.estimator import check_estimator
 from smc.messages import MessageC
 from smc.noise import NoiseFigures
 from smc.selection import find_selector
-from testbed.calibrations import read_noise
 from testbed.errors import InputError
 from testbed.files import parse_document
-from testbed.lab import open_lab
-from testbed.plan import Plan
-from testbed.records import Applied, Manifest, StepInput
-from testbed.timeline import Event, Level, Request
+from testbed.lab.calibration_files import read_noise
+from testbed.lab.opening import open_lab
+from testbed.recording.record_kinds import Applied, Manifest, StepInput
+from testbed.schema.events import Event, Level, Request
+from testbed.schema.plan import Plan
 
 M = TypeVar("M", bound=Struct)
 

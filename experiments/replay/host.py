@@ -13,14 +13,14 @@ from msgspec.structs import replace
 from devices.agents.center import Center
 from devices.agents.navigator import Navigator
 from devices.agents.part import RECORD
-from experiments.data import Run
-from experiments.folder import new_folder, new_manifest, start_recording
 from experiments.replay.changes import Changes
+from experiments.storage.recorded_run import Run
+from experiments.storage.run_folder import new_folder, new_manifest, start_recording
 from smc.messages import EndService, MessageA, MessageB, MessageC
+from testbed.bus.routes import CENTER, RUNNER
 from testbed.errors import InputError, LabError
-from testbed.plan import Plan
-from testbed.records import Estimate, Joined, Manifest, Notice, Served, StepInput
-from testbed.routes import CENTER, RUNNER
+from testbed.recording.record_kinds import Estimate, Joined, Manifest, Notice, Served, StepInput
+from testbed.schema.plan import Plan
 
 Record = tuple[str, float, Struct]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from experiments.metrics import Summary
+    from experiments.analysis.summary import Summary
 
 __all__ = ["write_report"]
 

@@ -55,10 +55,10 @@ def main(
 
 
 def _one_run(run: Path, out: Path | None, export: bool, as_json: bool) -> None:
-    from experiments.folder import REPORT
     from experiments.report.escape import one_line
     from experiments.report.tables import phase_table
     from experiments.report.verdict import verdict
+    from experiments.storage.run_folder import REPORT
 
     summary = write_report(run, out, export=export)
     for warning in summary["warnings"]:

@@ -9,9 +9,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
-from experiments.data import Array
-from experiments.folder import write_whole
-from experiments.metrics import Summary
+from experiments.analysis.summary import Summary
 from experiments.report.error_plots import boxes, sizes
 from experiments.report.exports import EXPORTS
 from experiments.report.page import Block, Flagged, Page, Plot, Section, Table, Tone, number
@@ -20,6 +18,8 @@ from experiments.report.subject import Subject
 from experiments.report.tables import block_table
 from experiments.report.time_axis import LEFT, label_rows, line, scale
 from experiments.report.verdict import shortfall, verdict
+from experiments.storage.recorded_run import Array
+from experiments.storage.run_folder import write_whole
 
 COMPARISON = "comparison.html"
 _SETTINGS = ("experiment", "backend", "host", "selector", "estimator", "seed", "status")

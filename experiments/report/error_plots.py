@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from experiments.data import Array
+from experiments.analysis.steps import Steps
 from experiments.report.escape import one_line
 from experiments.report.page import percent
 from experiments.report.style import (
@@ -25,7 +25,7 @@ from experiments.report.style import (
 )
 from experiments.report.subject import Subject
 from experiments.report.time_axis import LEFT, binned, line, mark_time, scale, swatch
-from experiments.steps import Steps
+from experiments.storage.recorded_run import Array
 from smc.levels import alpha
 
 ERROR_LABELS = ("|x error|\n(m)", "|y error|\n(m)", "|heading error|\n(rad)", "|speed error|\n(m/s)")

@@ -4,14 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.data import Array
-from experiments.folder import write_whole
+from experiments.analysis.steps import Steps
 from experiments.report.escape import csv_text
 from experiments.report.subject import Subject
 from experiments.report.tables import phase_table
-from experiments.steps import Steps
+from experiments.storage.recorded_run import Array
+from experiments.storage.run_folder import write_whole
 from experiments.trajectories import Trajectory, write_tum
-from testbed.plan import AXES
+from testbed.schema.plan import AXES
 
 EXPORTS = "export"
 

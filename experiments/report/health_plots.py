@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
-from experiments.incidents import faults
+from experiments.analysis.incidents import faults
 from experiments.report.style import (
     BLUE,
     GREEN,
@@ -23,7 +23,7 @@ from experiments.report.style import (
 )
 from experiments.report.subject import Subject
 from experiments.report.time_axis import LEFT, bars, label_rows, line, mark_time, scale, stretches, swatch
-from testbed.records import Health, Served
+from testbed.recording.record_kinds import Health, Served
 
 _KINDS = {"service": BLUE, "scripted fault": ORANGE, "no answer or no truth": GREY}
 

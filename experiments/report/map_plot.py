@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle, Wedge
 
 from devices.virtual.camera import d435_lens
-from experiments.data import Array
+from experiments.analysis.steps import Steps
 from experiments.report.escape import one_line
 from experiments.report.style import BLUE, GREY, INK, MARKERS, MOST_POINTS, RED, legend, new_figure, styled
 from experiments.report.subject import Subject
-from experiments.steps import Steps
+from experiments.storage.recorded_run import Array
 from testbed.geometry import OPTICAL, Pose
 
 MOST_MARKS = 400  # for each sensor

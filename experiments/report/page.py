@@ -9,9 +9,9 @@ import jinja2
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from experiments.folder import write_whole
 from experiments.report.escape import latex, one_line
 from experiments.report.style import to_pdf, to_svg
+from experiments.storage.run_folder import write_whole
 
 Tone = Literal["good", "bad", "neutral"]
 NOTHING = "–"

@@ -8,19 +8,19 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
-from experiments.data import Array, Run
-from experiments.folder import SUMMARY, write_json, write_whole
 from experiments.report.error_plots import ONBOARD, REQUESTED, error_stack, label_error_stack
 from experiments.report.page import Page, Plot, Section, Table, number, percent
 from experiments.report.style import BLUE, GREEN, ORANGE, RED, SKY, legend, new_figure, styled
 from experiments.report.subject import Subject
 from experiments.report.tables import coverage_cell
 from experiments.report.time_axis import LEFT, bars, binned, label_rows, line, mark_time, stretches, swatch
+from experiments.storage.recorded_run import Array, Run
+from experiments.storage.run_folder import SUMMARY, write_json, write_whole
 from smc.messages import MessageA, MessageC
 from smc.problem import Pick, Problem
 from smc.selection import find_selector
 from smc.service import Service
-from testbed.routes import CENTER
+from testbed.bus.routes import CENTER
 
 PAGE = "figures.html"
 PASSES = 3

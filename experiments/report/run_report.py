@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from experiments.folder import REPORT, SUMMARY, write_json
-from experiments.metrics import Summary
+from experiments.analysis.summary import Summary
 from experiments.report import error_plots, health_plots, sensor_plots, tables
 from experiments.report.exports import EXPORTS, export_run
 from experiments.report.map_plot import lab_map
@@ -12,6 +11,7 @@ from experiments.report.page import Block, Page, Plot, Section, number, percent
 from experiments.report.style import MOST_POINTS
 from experiments.report.subject import Subject
 from experiments.report.verdict import shortfall, verdict
+from experiments.storage.run_folder import REPORT, SUMMARY, write_json
 
 
 def write_run_report(folder: Path, out: Path | None, export: bool) -> Summary:

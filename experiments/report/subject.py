@@ -7,15 +7,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from experiments import metrics
-from experiments.cameras import offers_of
-from experiments.data import Array, Run
-from experiments.incidents import gaps, notices
+from experiments.analysis.camera_errors import offers_of
+from experiments.analysis.incidents import gaps, notices
+from experiments.analysis.steps import Steps, phases, steps_of
+from experiments.analysis.summary import KINDS, summarize
 from experiments.report import style
 from experiments.report.escape import file_stems
 from experiments.report.page import Plot
-from experiments.steps import Steps, phases, steps_of
-from testbed.records import Health
+from experiments.storage.recorded_run import Array, Run
+from testbed.recording.record_kinds import Health
 
 _SENSOR_COLOURS = (style.ORANGE, style.GREEN, style.PURPLE, style.SKY, style.BLUE, style.RED, style.GREY)
 
@@ -24,9 +24,9 @@ class Subject:
     """What a report is about."""
 
     def __init__(self, folder: Path) -> None:
-        self.run = Run(folder, [*metrics.KINDS, Health])
+        self.run = Run(folder, [*KINDS, Health])
         self.plan = self.run.plan
-        self.summary = metrics.summarize(self.run)
+        self.summary = summarize(self.run)
         self.gaps, self.notices = gaps(self.run), notices(self.run)
         self.stops = [time for time, notice in self.notices if notice.kind in ("safety", "alarm")]
         self.end = max(self.run.elapsed, self.plan.dt, *(1.01 * time for time in self.stops))

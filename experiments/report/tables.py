@@ -3,8 +3,8 @@
 import shlex
 from collections.abc import Mapping
 
-from experiments.incidents import faults
-from experiments.metrics import Summary
+from experiments.analysis.incidents import faults
+from experiments.analysis.summary import Summary
 from experiments.report.page import NOTHING, Flagged, Table, number, percent
 from experiments.report.subject import Subject
 

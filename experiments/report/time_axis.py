@@ -11,10 +11,10 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from experiments.data import Array
 from experiments.report.escape import one_line
 from experiments.report.style import GREY, INK, MOST_POINTS, PALE, RED, thinned
 from experiments.report.subject import Subject
+from experiments.storage.recorded_run import Array
 
 LEFT = 1.0  # inches; the same in every figure, so that they line up on the page
 _CHARACTERS = 100  # that fit along the axis

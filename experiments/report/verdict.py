@@ -1,6 +1,6 @@
 """A run in one sentence."""
 
-from experiments.metrics import Summary
+from experiments.analysis.summary import Summary
 from experiments.report.page import Tone, percent
 
 _PLACES = {

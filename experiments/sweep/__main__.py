@@ -36,10 +36,10 @@ def main(
 
     Example: python -m experiments.sweep degrade_gps --vary selector=paper,all --vary level=1,2,3 --seeds 9
     """
-    from experiments.folder import new_folder
+    from experiments.storage.run_folder import new_folder
     from experiments.sweep.grid import plan_grid
     from experiments.sweep.sweeping import sweep
-    from testbed.lab import open_lab
+    from testbed.lab.opening import open_lab
 
     lab = open_lab(inventory, backend, packaged=True)
     if scheduler is not None and workers is not None:

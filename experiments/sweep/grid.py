@@ -14,14 +14,14 @@ import msgspec
 from msgspec.structs import replace
 
 from devices.vision.detectors import check_detector
-from experiments.planning import make_plan
-from experiments.scenario import ScenarioFile, read_scenario
+from experiments.planning.fit_to_lab import make_plan
+from experiments.planning.scenario import ScenarioFile, read_scenario
 from experiments.sweep.worker import Task
 from testbed.cli import say
 from testbed.errors import InputError
 from testbed.files.convert import fold
-from testbed.lab import Lab
-from testbed.plan import Plan
+from testbed.lab.opening import Lab
+from testbed.schema.plan import Plan
 
 MAX_RUNS = 100_000
 

@@ -11,16 +11,16 @@ from multiprocessing import Pipe
 from multiprocessing.connection import wait
 from pathlib import Path
 
-from experiments.data import Run
-from experiments.folder import RECORDING, SUMMARY, write_json
-from experiments.metrics import summarize
-from experiments.runner import record_run
+from experiments.analysis.summary import summarize
+from experiments.running.carry_out import record_run
+from experiments.running.terminal import Display
+from experiments.storage.recorded_run import Run
+from experiments.storage.run_folder import RECORDING, SUMMARY, write_json
 from experiments.sweep.worker import Outcome, Task
-from experiments.terminal import Display
 from testbed.cli import say
 from testbed.errors import LabError
-from testbed.lab import Lab
-from testbed.lock import hold
+from testbed.lab.lock import hold
+from testbed.lab.opening import Lab
 
 ATTEMPTS = 3  # after which it is the run that kills its workers
 

@@ -11,9 +11,9 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from experiments.folder import REPORT, write_whole
 from experiments.report.page import NOTHING, Flagged, Page, Plot, Section, Table, number
 from experiments.report.style import INK, MARKERS, colours, legend, new_figure, styled
+from experiments.storage.run_folder import REPORT, write_whole
 from experiments.sweep.results import MEANS_CSV, RUNS_CSV, Combination, Mean
 from experiments.sweep.store import RUNS, Definition, versions_in
 

@@ -10,9 +10,9 @@ from typing import Any
 
 from scipy.special import stdtrit
 
-from experiments.folder import write_whole
-from experiments.metrics import Summary
+from experiments.analysis.summary import Summary
 from experiments.report.escape import csv_text
+from experiments.storage.run_folder import write_whole
 from experiments.sweep.store import RUNS, summary_of
 from experiments.sweep.worker import Task
 

@@ -9,8 +9,8 @@ from typing import Literal
 import msgspec
 from msgspec import Struct
 
-from experiments.folder import MANIFEST, SUMMARY, write_json, write_whole
-from experiments.metrics import Summary
+from experiments.analysis.summary import Summary
+from experiments.storage.run_folder import MANIFEST, SUMMARY, write_json, write_whole
 from experiments.sweep.grid import Grid
 from experiments.sweep.worker import Outcome
 from testbed.errors import InputError, LabError

@@ -3,7 +3,7 @@
 from contextlib import closing
 from pathlib import Path
 
-from experiments.folder import REPORT
+from experiments.storage.run_folder import REPORT
 from experiments.sweep.cluster import on_cluster
 from experiments.sweep.grid import Grid
 from experiments.sweep.pools import Outcomes, in_lab, on_cores, usable_cores
@@ -11,7 +11,7 @@ from experiments.sweep.progress import counting, print_table
 from experiments.sweep.store import RUNS, Definition, claim, keep, summary_of
 from testbed.cli import say
 from testbed.errors import LabError
-from testbed.lab import Lab
+from testbed.lab.opening import Lab
 
 
 def sweep(lab: Lab, grid: Grid, folder: Path, scheduler: str | None, workers: int | None) -> None:

@@ -11,13 +11,20 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
-from experiments.data import Run
-from experiments.folder import MANIFEST, RECORDING, SUMMARY, new_manifest, start_recording, write_json
-from experiments.lockstep import Lockstep
-from experiments.metrics import summarize
-from experiments.scenario import Scenario
+from experiments.analysis.summary import summarize
+from experiments.planning.scenario import Scenario
+from experiments.running.lockstep_host import Lockstep
+from experiments.storage.recorded_run import Run
+from experiments.storage.run_folder import (
+    MANIFEST,
+    RECORDING,
+    SUMMARY,
+    new_manifest,
+    start_recording,
+    write_json,
+)
 from testbed.errors import LabError
-from testbed.plan import Plan
+from testbed.schema.plan import Plan
 
 KEPT = (RECORDING, MANIFEST, SUMMARY)  # the summary last, since it marks a run as done
 

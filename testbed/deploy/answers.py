@@ -3,13 +3,13 @@
 import time
 from collections.abc import Collection, Iterator
 
-from testbed.bus import Bus
+from testbed.bus.messages import Status
+from testbed.bus.peer import Bus
+from testbed.bus.routes import BROKER
 from testbed.deploy.fleet import Failures, Member, Setup, each
 from testbed.errors import LabError
-from testbed.lab import Lab
-from testbed.messages import Status
-from testbed.processes import read_access
-from testbed.routes import BROKER
+from testbed.lab.opening import Lab
+from testbed.lab.process_table import read_access
 
 SURVEY = 3.0  # for agents that are already running; each speaks five times a second
 STEADY = 0.5  # how long a new agent must have lived

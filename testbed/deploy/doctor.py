@@ -11,15 +11,15 @@ from typing import Literal, NamedTuple
 
 from msgspec import structs
 
+from testbed.bus.routes import BROKER, MOCAP
 from testbed.deploy.answers import Answers, survey
 from testbed.deploy.fleet import Fleet, Member, choose, each
 from testbed.deploy.needs import Facts, lacks_torch, obstacle, own_packages
 from testbed.deploy.ssh import Dialler
 from testbed.deploy.staging import unwritable
 from testbed.errors import InputError, LabError
-from testbed.inventory import Camera, Detector, Device
-from testbed.lab import Lab
-from testbed.routes import BROKER, MOCAP
+from testbed.lab.opening import Lab
+from testbed.schema.inventory import Camera, Detector, Device
 
 ROOM = 1e9  # bytes, for a venv, its wheels and a run's records
 USB_3 = 5000  # Mbit/s

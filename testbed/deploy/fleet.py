@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 import msgspec
 from msgspec import Struct
 
+from testbed.bus.routes import BROKER, CENTER, MOCAP, WORLD
 from testbed.cli import say
 from testbed.deploy.link import Link, run_here, steward_command
 from testbed.deploy.needs import SYSTEM_MODULES, Facts, uses_system_packages
 from testbed.deploy.ssh import Dialler
 from testbed.errors import InputError, LabError
-from testbed.lab import Lab
-from testbed.routes import BROKER, CENTER, MOCAP, WORLD
+from testbed.lab.opening import Lab
 
 DEFAULT_ROOT = "~/smc-testbed"
 LOCAL_ROOT = "installed"  # in the lab's state folder

@@ -8,8 +8,8 @@ from msgspec import Struct
 from packaging.requirements import InvalidRequirement, Requirement
 
 from testbed.errors import InputError
-from testbed.inventory import Detector, Device
-from testbed.lab import Lab
+from testbed.lab.opening import Lab
+from testbed.schema.inventory import Detector, Device
 
 EVERY_AGENT = ("msgspec>=0.19", "numpy>=1.24", "pyzmq>=26", "supervisor>=4.3")
 SERIAL = "pyserial>=3.5"

@@ -6,8 +6,8 @@ from dataclasses import replace as replace_field
 import msgspec
 from msgspec.structs import replace
 
+from testbed.bus.routes import BROKER
 from testbed.cli import say
-from testbed.configuration import FILE_NAME, read_configuration
 from testbed.deploy.answers import Answers, answers_as, await_answers, survey
 from testbed.deploy.fleet import LOCAL_ROOT, Failures, Fleet, Member, Setup, choose, each, every, hub_names
 from testbed.deploy.needs import own_packages
@@ -15,11 +15,11 @@ from testbed.deploy.ssh import Dialler
 from testbed.deploy.staging import Stager
 from testbed.deploy.steward.service import Service
 from testbed.errors import InputError, LabError
-from testbed.inventory import Hub
-from testbed.lab import Lab
-from testbed.lock import hold
-from testbed.processes import ACCESS_NAME, lab_processes, publish_access
-from testbed.routes import BROKER
+from testbed.lab.lock import hold
+from testbed.lab.opening import Lab
+from testbed.lab.process_startup import FILE_NAME, read_configuration
+from testbed.lab.process_table import ACCESS_NAME, lab_processes, publish_access
+from testbed.schema.inventory import Hub
 
 KEPT = 3  # setups of each process: the current one, and those that `rollback` can reach
 TIMEOUT = 30.0  # for agents to answer

@@ -17,7 +17,7 @@ from paramiko import AuthenticationException, BadAuthenticationType, SSHExceptio
 from testbed.deploy.host_keys import KnownHost
 from testbed.deploy.link import PATIENCE, Pipe
 from testbed.errors import InputError, LabError
-from testbed.lab import Lab
+from testbed.lab.opening import Lab
 
 CONNECT_TIMEOUT = 5
 PASSWORD_TRIES = 3

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import msgspec
 
-from testbed.configuration import FILE_NAME
 from testbed.deploy.fleet import Member, Setup
 from testbed.deploy.link import Files, size
 from testbed.deploy.needs import (
@@ -21,8 +20,9 @@ from testbed.deploy.needs import (
 from testbed.deploy.steward.store import checksum
 from testbed.deploy.wheelhouse import Wheelhouse, short_hash
 from testbed.errors import LabError
-from testbed.processes import KEY_NAME, Process
-from testbed.release import release_name, source_files
+from testbed.lab.process_startup import FILE_NAME
+from testbed.lab.process_table import KEY_NAME, Process
+from testbed.lab.release import release_name, source_files
 
 UNPACKED = 5  # disk needed for a wheel and its contents, as a multiple of its size
 

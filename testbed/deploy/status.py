@@ -10,9 +10,9 @@ from testbed.deploy.answers import Answers, survey
 from testbed.deploy.fleet import Failures, Fleet, Member, choose, each
 from testbed.deploy.ssh import Dialler
 from testbed.errors import LabError
-from testbed.lab import Lab
-from testbed.processes import lab_processes
-from testbed.release import release_name
+from testbed.lab.opening import Lab
+from testbed.lab.process_table import lab_processes
+from testbed.lab.release import release_name
 
 FOLLOW_PERIOD = 0.25
 FOLLOW_LINES = 100_000

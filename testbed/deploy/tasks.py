@@ -14,7 +14,7 @@ from testbed.errors import InputError, LabError
 
 if TYPE_CHECKING:
     from testbed.deploy.ssh import Dialler
-    from testbed.lab import Lab
+    from testbed.lab.opening import Lab
 
 __all__ = ["namespace"]
 
@@ -48,7 +48,7 @@ def _lab(
     """Open the lab, and turn whatever a user can cause into one message and an exit status."""
     from testbed.cli import say
     from testbed.deploy.ssh import Dialler
-    from testbed.lab import open_lab
+    from testbed.lab.opening import open_lab
 
     try:
         lab = open_lab(inventory, backend)

@@ -1,9 +1,9 @@
 """Runs of the virtual lab, in lockstep."""
 
-from experiments.planning import make_plan
-from experiments.runner import record_run
-from experiments.scenario import read_scenario
-from testbed.lab import TEMPLATE, open_lab
+from experiments.planning.fit_to_lab import make_plan
+from experiments.planning.scenario import read_scenario
+from experiments.running.carry_out import record_run
+from testbed.lab.opening import TEMPLATE, open_lab
 
 INVENTORY = TEMPLATE / "inventory.yaml"
 

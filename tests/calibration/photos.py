@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from calibration.board import choose_paper, draw_page
-from calibration.fitting import transform
-from testbed.calibrations import Intrinsics
+from calibration.common.least_squares import transform
+from testbed.lab.calibration_files import Intrinsics
 
 LENS = Intrinsics(848, 480, 613.0, 613.0, 428.0, 236.0)
 

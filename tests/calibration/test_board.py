@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from calibration.board import main
-from calibration.patterns import board_from_options
+from calibration.boards.patterns import board_from_options
 from testbed.errors import InputError
 from tests.support import program
 

@@ -6,11 +6,11 @@ import pytest
 from ruamel.yaml import YAML
 from scipy.spatial.transform import Rotation
 
-from calibration.fitting import to_pose
+from calibration.boards.patterns import Charuco
+from calibration.common.least_squares import to_pose
 from calibration.intrinsics import main
-from calibration.patterns import Charuco
-from testbed.calibrations import read_intrinsics
 from testbed.errors import InputError, LabError
+from testbed.lab.calibration_files import read_intrinsics
 from tests.calibration.labs import INVENTORY
 from tests.calibration.photos import LENS, save_photos
 from tests.support import command

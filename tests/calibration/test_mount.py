@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from calibration.fitting import nudge, separation, to_pose
-from calibration.hand_eye import solve_mount
+from calibration.common.least_squares import nudge, separation, to_pose
+from calibration.common.tracks import shifted, track_of
 from calibration.mount import main
-from calibration.tracks import shifted, track_of
+from calibration.solvers.hand_eye import solve_mount
 from experiments.trajectories import read_trajectory, write_tum
-from testbed.calibrations import read_camera_pose
 from testbed.errors import InputError, LabError
 from testbed.geometry import Pose, from_angles
-from testbed.inventory import Placement
+from testbed.lab.calibration_files import read_camera_pose
+from testbed.schema.inventory import Placement
 
 PARK = to_pose((0.078, 0.043, 0.036), Rotation.from_quat((-0.424, 0.366, -0.569, 0.602)))
 MOUNT = Placement(position=(0.2, 0.01, 0.14), pitch=0.1).optical()

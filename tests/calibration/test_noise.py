@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from calibration.camera_noise import autocorrelation, fit_decay
 from calibration.noise import main
-from experiments.data import Run
-from experiments.steps import steps_of
-from testbed.calibrations import read_noise
+from calibration.solvers.camera_noise import autocorrelation, fit_decay
+from experiments.analysis.steps import steps_of
+from experiments.storage.recorded_run import Run
 from testbed.errors import InputError
-from testbed.lab import TEMPLATE, open_lab
+from testbed.lab.calibration_files import read_noise
+from testbed.lab.opening import TEMPLATE, open_lab
 from tests.calibration.labs import INVENTORY, record
 
 FAULTS = """timeline=[

@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from devices.control import Follower
-from experiments.paths import Shape, load_path
+from experiments.planning.paths import Shape, load_path
 from smc.models import Bicycle
-from testbed.plan import CarPlan
+from testbed.schema.plan import CarPlan
 from tests.labs import Rig, plan_of, shipped_lab
 
 DEVICE = shipped_lab().inventory.devices["target"]

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import msgspec
 from msgspec.structs import replace
 
-from testbed.inventory import Hub
-from testbed.lab import TEMPLATE, open_lab
-from testbed.processes import lab_processes, publish_access
-from testbed.routes import BROKER, WORLD
+from testbed.bus.routes import BROKER, WORLD
+from testbed.lab.opening import TEMPLATE, open_lab
+from testbed.lab.process_table import lab_processes, publish_access
+from testbed.schema.inventory import Hub
 
 CARS = ("target", "vehicle1")
 PATIENCE = 30.0

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from testbed.records import DriveCommand, Estimate
+from testbed.recording.record_kinds import DriveCommand, Estimate
 from tests.faults.rig import CARS, Rig, wait
 from tests.faults.trial import RUNNER, Case, Trial
 from tests.namespaces import Network
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.realtime
 
 DEVICES = (*CARS, "rsu1")
 SMALL_SPOOL = (
-    "import runpy, testbed.spool as spool; spool.Spool.__init__.__defaults__ = (3000,); "
+    "import runpy, testbed.recording.spool as spool; spool.Spool.__init__.__defaults__ = (3000,); "
     "runpy.run_module('devices.agents', run_name='__main__')"
 )
 

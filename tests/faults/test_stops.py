@@ -17,11 +17,11 @@ import pytest
 import zmq
 from msgspec.structs import replace
 
-from experiments.data import Run
-from testbed import estop
-from testbed.bus import Bus, pack
-from testbed.keys import Keyring
-from testbed.messages import Estop, Heartbeat, Prepare, Progress, Start, Truth
+from experiments.storage.recorded_run import Run
+from testbed.bus.keys import Keyring
+from testbed.bus.messages import Estop, Heartbeat, Prepare, Progress, Start, Truth
+from testbed.bus.peer import Bus, pack
+from testbed.lab import estop
 from tests.faults.rig import CARS, Rig, processes_in, wait, write_lab
 from tests.faults.trial import RUNNER, UNTIL_STOPPED, Case, Trial
 from tests.labs import plan_of

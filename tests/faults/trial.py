@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import pytest
 
-from experiments.data import Run
-from testbed.records import DriveCommand
+from experiments.storage.recorded_run import Run
+from testbed.recording.record_kinds import DriveCommand
 from tests.faults.rig import CARS, wait
 from tests.support import command
 

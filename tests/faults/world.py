@@ -17,7 +17,7 @@ from devices.virtual.boards import KmcTwin
 from devices.virtual.motive import VirtualMotive
 from devices.virtual.serial_server import SerialServer
 from devices.virtual.wires import WiredWorld
-from testbed.configuration import start_process
+from testbed.lab.process_startup import start_process
 
 
 class TappedBoard(KmcTwin):

@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from testbed.calibrations import camera_pose, read_camera_pose, read_intrinsics, read_noise
 from testbed.errors import InputError
 from testbed.geometry import OPTICAL, Pose
-from testbed.inventory import Camera, Device, Placement
+from testbed.lab.calibration_files import camera_pose, read_camera_pose, read_intrinsics, read_noise
+from testbed.schema.inventory import Camera, Device, Placement
 
 HERE = Path(__file__).parent
 READERS = {

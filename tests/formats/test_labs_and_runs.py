@@ -8,12 +8,12 @@ import msgspec
 import pytest
 from mcap.reader import make_reader
 
-from experiments.data import Run
+from experiments.planning.scenario import read_scenario
 from experiments.report import write_report
-from experiments.scenario import read_scenario
+from experiments.storage.recorded_run import Run
 from testbed.files import read_document
-from testbed.lab import open_lab
-from testbed.records import Manifest
+from testbed.lab.opening import open_lab
+from testbed.recording.record_kinds import Manifest
 from tests.labs import Rig, plan_of
 from tests.support import command
 

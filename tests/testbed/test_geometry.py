@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation, Slerp
 
 from testbed.geometry import Pose, from_angles, wrap
-from testbed.inventory import Placement
+from testbed.schema.inventory import Placement
 
 angles = st.tuples(st.floats(-3.1, 3.1), st.floats(-1.5, 1.5), st.floats(-3.1, 3.1))
 points = st.tuples(*[st.floats(-10, 10)] * 3)

@@ -14,7 +14,7 @@ from devices.vision.locate import reference_point, scaled_variance
 from devices.vision.view import cars_in_view
 from testbed.errors import LabError
 from testbed.geometry import Pose
-from testbed.inventory import Detector
+from testbed.schema.inventory import Detector
 from tests.devices.vision.support import BONNET, LENS, POLE, SIZE, lab, write_onnx
 
 MOUNTS = {"rsu": POLE.optical(), "vehicle": BONNET.optical()}

@@ -3,7 +3,7 @@
 import numpy as np
 
 from devices.virtual.camera import d435_lens
-from testbed.inventory import Camera, CarSize, Device, Placement, Virtual, VirtualCamera
+from testbed.schema.inventory import Camera, CarSize, Device, Placement, Virtual, VirtualCamera
 
 SIZE = CarSize()
 LENS = d435_lens(Camera())

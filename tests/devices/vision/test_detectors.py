@@ -3,7 +3,7 @@ import pytest
 
 from devices.vision.detectors import open_detector
 from testbed.errors import InputError, LabError
-from testbed.inventory import Detector
+from testbed.schema.inventory import Detector
 from tests.devices.vision.support import write_onnx
 
 IMAGE = np.zeros((360, 640, 3), np.uint8)  # halved, it lies 6 rows down in a 320 × 192 input

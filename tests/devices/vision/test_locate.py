@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from devices.readings import Detection, Sightings
 from devices.vision.locate import match, reference_point, scaled_variance, surface_point
 from testbed.geometry import Pose
-from testbed.inventory import CarSize, Placement
+from testbed.schema.inventory import CarSize, Placement
 from tests.devices.vision.support import POLE, SIZE
 
 CAMERA = POLE.optical()

@@ -10,7 +10,7 @@ from devices.vision.images import INK, encode
 from devices.vision.measure import box_depth, deproject, detect
 from devices.vision.realsense import Frame
 from testbed.errors import LabError
-from testbed.snapshot import Snapshot
+from testbed.recording.snapshot import Snapshot
 from tests.devices.vision.support import LENS
 
 BOX = (374, 210, 474, 270)

@@ -16,7 +16,7 @@ from devices.vision import live, open_camera
 from devices.vision.images import decode
 from devices.vision.realsense import RealSense, choose_device
 from testbed.errors import InputError, LabError
-from testbed.inventory import Camera, Detector, Device
+from testbed.schema.inventory import Camera, Detector, Device
 from tests.devices.vision.support import POLE, write_onnx
 from tests.support import ROOT, wait_for
 
@@ -191,7 +191,7 @@ import pathlib, sys
 sys.path.insert(0, {str(ROOT)!r})
 import devices.vision, devices.virtual.camera
 from testbed.errors import LabError
-from testbed.inventory import *
+from testbed.schema.inventory import *
 assert not {{"cv2", "pyrealsense2", "scipy"}} & set(sys.modules)
 sys.modules[{hidden!r}] = None
 detector = Detector(driver="{"ultralytics" if weights.endswith(".pt") else "onnx"}", weights={weights!r})

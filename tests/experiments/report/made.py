@@ -5,17 +5,17 @@ from html.parser import HTMLParser
 
 import numpy as np
 
-from experiments.folder import new_manifest, start_recording
-from experiments.planning import make_plan
-from experiments.runner import record_run
-from experiments.scenario import read_scenario
+from experiments.planning.fit_to_lab import make_plan
+from experiments.planning.scenario import read_scenario
+from experiments.running.carry_out import record_run
+from experiments.storage.run_folder import new_manifest, start_recording
 from smc.messages import Measurement, MessageC
+from testbed.bus.messages import Truth
 from testbed.geometry import Pose
-from testbed.inventory import Arena
-from testbed.lab import TEMPLATE, open_lab
-from testbed.messages import Truth
-from testbed.plan import CarPlan, Plan
-from testbed.records import Ended, Estimate, Started
+from testbed.lab.opening import TEMPLATE, open_lab
+from testbed.recording.record_kinds import Ended, Estimate, Started
+from testbed.schema.inventory import Arena
+from testbed.schema.plan import CarPlan, Plan
 
 START = 100.0
 COMPLETED = Ended("completed", None)

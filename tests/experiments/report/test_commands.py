@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 from experiments.report.paper import selection_times
-from testbed.records import Ended
+from testbed.recording.record_kinds import Ended
 from tests.experiments.report.made import Html, circling, plan, write
 
 

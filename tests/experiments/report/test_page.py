@@ -8,8 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from experiments.data import Run
-from experiments.metrics import KINDS, summarize
+from experiments.analysis.summary import KINDS, summarize
 from experiments.report import write_report
 from experiments.report.comparison import write_comparison
 from experiments.report.escape import csv_cell, file_stems, latex
@@ -17,10 +16,11 @@ from experiments.report.page import percent
 from experiments.report.style import MOST_POINTS, thinned
 from experiments.report.time_axis import stretches
 from experiments.report.verdict import verdict
+from experiments.storage.recorded_run import Run
 from testbed.errors import InputError
-from testbed.inventory import Camera, Device, Placement
-from testbed.records import Ended, Health, Lost, Notice, Served
-from testbed.timeline import CameraFault, Event
+from testbed.recording.record_kinds import Ended, Health, Lost, Notice, Served
+from testbed.schema.events import CameraFault, Event
+from testbed.schema.inventory import Camera, Device, Placement
 from tests.browser import visit
 from tests.experiments.report.made import BOX, Html, circling, estimate, plan, truth, write
 

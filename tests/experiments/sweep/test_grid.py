@@ -13,7 +13,7 @@ from experiments.sweep.results import mean_of
 from experiments.sweep.store import claim, read_definition
 from experiments.sweep.worker import perform
 from testbed.errors import InputError, LabError
-from testbed.lab import open_lab
+from testbed.lab.opening import open_lab
 from tests.experiments.small_lab import write_lab
 from tests.support import ROOT
 

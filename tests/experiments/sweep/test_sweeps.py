@@ -7,18 +7,18 @@ from contextlib import ExitStack
 import pytest
 from distributed import Client
 
-from experiments.data import Run
-from experiments.metrics import summarize
-from experiments.planning import make_plan
-from experiments.runner import record_run
-from experiments.scenario import read_scenario
+from experiments.analysis.summary import summarize
+from experiments.planning.fit_to_lab import make_plan
+from experiments.planning.scenario import read_scenario
+from experiments.running.carry_out import record_run
+from experiments.storage.recorded_run import Run
 from experiments.sweep import cluster
 from experiments.sweep.grid import plan_grid
 from experiments.sweep.sweeping import sweep
 from testbed.errors import InputError, LabError
-from testbed.lab import open_lab
-from testbed.lock import hold
-from testbed.processes import free_port, lab_processes, publish_access
+from testbed.lab.lock import hold
+from testbed.lab.opening import open_lab
+from testbed.lab.process_table import free_port, lab_processes, publish_access
 from tests.browser import chromium, visit
 from tests.experiments.small_lab import AWKWARD, await_line, started, write_lab
 from tests.support import command, wait_for

@@ -16,8 +16,8 @@ from testbed.deploy.needs import Facts, device_needs
 from testbed.deploy.steward.facts import describe
 from testbed.deploy.steward.service import Service
 from testbed.deploy.wheelhouse import Wheelhouse
-from testbed.lab import TEMPLATE, open_lab
-from testbed.processes import free_port
+from testbed.lab.opening import TEMPLATE, open_lab
+from testbed.lab.process_table import free_port
 from tests.namespaces import LOOPBACK, Network, Sshd
 from tests.support import ROOT
 

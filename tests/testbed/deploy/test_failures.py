@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 
 from testbed.deploy.answers import survey
-from testbed.lock import hold
-from testbed.processes import free_port
+from testbed.lab.lock import hold
+from testbed.lab.process_table import free_port
 from tests.namespaces import make_key
 from tests.support import wait_for
 from tests.testbed.deploy.labs import HUB, Site
@@ -184,7 +184,9 @@ def test_a_deploy_mends_a_killed_supervisord_and_an_altered_release(site, root):
     supervisord = int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1])
     os.kill(supervisord, signal.SIGKILL)
     wait_for(lambda: "target" not in survey(site.lab, ["target"], 0.3), "the agent to end with supervisord")
-    (root / "releases" / site.service("target").history()[-1]["release"] / "testbed/bus.py").write_text("")
+    (root / "releases" / site.service("target").history()[-1]["release"] / "testbed/bus/peer.py").write_text(
+        ""
+    )
     lines = site.fab("deploy").stdout.splitlines()
     assert [line.split()[0] for line in lines if line.endswith("started")] == ["target"]
 

@@ -18,8 +18,8 @@ from testbed.deploy.fleet import Fleet
 from testbed.deploy.host_keys import KnownHost
 from testbed.deploy.ssh import Dialler
 from testbed.errors import InputError, LabError
-from testbed.lab import open_lab
-from testbed.processes import free_port
+from testbed.lab.opening import open_lab
+from testbed.lab.process_table import free_port
 from tests.namespaces import LOOPBACK, Sshd, make_key
 from tests.support import ROOT, need_root, program, wait_for
 from tests.testbed.deploy.labs import PYTHON

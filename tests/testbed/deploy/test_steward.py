@@ -12,7 +12,7 @@ from testbed.deploy.fleet import Setup
 from testbed.deploy.steward.facts import cameras, serial_port
 from testbed.deploy.steward.service import LOG_BYTES, Service, folders_in_use
 from testbed.deploy.steward.store import Refusal, Store
-from testbed.inventory import Camera
+from testbed.schema.inventory import Camera
 from tests.support import ROOT, wait_for
 
 

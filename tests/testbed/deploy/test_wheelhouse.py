@@ -11,7 +11,7 @@ from testbed.deploy import needs
 from testbed.deploy.needs import Facts, Needs, device_needs, lacks_torch, obstacle
 from testbed.deploy.wheelhouse import Wheelhouse, write_wheel
 from testbed.errors import LabError
-from testbed.lab import TEMPLATE, open_lab
+from testbed.lab.opening import TEMPLATE, open_lab
 
 ARM = Facts("3.10.12", "/usr/bin/python3", "Linux", "aarch64", 64, "2.35", True, "/lab", True, 10**10, {})
 JETSON = replace(

@@ -10,7 +10,7 @@ from msgspec import Meta, field
 
 from testbed.errors import InputError
 from testbed.files import parse_document, read_document
-from testbed.inventory import Arena, Inventory, Section
+from testbed.schema.inventory import Arena, Inventory, Section
 
 
 class Noise(Section, frozen=True):

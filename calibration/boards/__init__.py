@@ -1,0 +1,1 @@
+"""Printed boards: their patterns, and finding them in images."""

@@ -1,0 +1,1 @@
+"""What `calibration.detector` is built from: frames, their labels, and training."""

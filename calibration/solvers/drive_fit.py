@@ -1,0 +1,192 @@
+"""A camera's pose and timing from a car that drives past it, with no board and no first guess.
+
+The car stands on the floor, so the height of what the camera sees is known. That fixes the camera's height,
+pitch and roll, which planar motion alone would leave free.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from calibration.common.least_squares import (
+    Array,
+    Fit,
+    Mask,
+    nudge,
+    robust_fit,
+    to_pose,
+    transform,
+)
+from calibration.common.tracks import covers, poses_at
+from devices.vision.locate import surface_point
+from experiments.trajectories import Trajectory
+from testbed.errors import LabError
+from testbed.geometry import Pose
+from testbed.schema.inventory import CarSize
+
+MIN_SIGHTINGS = 200
+MIN_SPEED = 0.05  # a standing car repeats one error, and could be taken for any parked one
+REACH = 0.25  # how far from the target's middle its detection may be
+GUESSES, JUDGES = 400, 300  # random triples tried, and the detections that judge each
+SMOOTHING = 0.04  # half the time over which velocity is taken
+ROUNDS = 3
+MAX_SCATTER = 0.15  # RMS; detections that merely happen to lie within REACH scatter more
+LIMITS = {
+    "x": 0.025,
+    "y": 0.025,
+    "z": 0.025,
+    "tilt about x": 0.015,
+    "tilt about y": 0.015,
+    "yaw": 0.015,
+    "latency": 0.015,
+}
+ADVICE = (
+    "Drive for about two minutes across its view, varying speed and heading, as `calibration_drive` does."
+)
+
+
+@dataclass(frozen=True)
+class Drive:
+    """Every detection of one camera during one run, and where the target truly was."""
+
+    captured: Array  # the camera's own stamps
+    arrived: Array
+    points: Array  # in the optical frame
+    target: Trajectory  # its rear axle, in the world or in the frame of the car that carries the camera
+    size: CarSize
+
+    def middles(self, times: Array) -> Array:
+        """The middle of the target's box."""
+        positions, rotations = poses_at(self.target, times)
+        middle = (self.size.length / 2 - self.size.overhang, 0, self.size.height / 2)
+        return np.asarray(positions + rotations.apply(middle))
+
+    def velocities(self, times: Array) -> Array:
+        """The velocity of that middle."""
+        return np.asarray(self.middles(times + SMOOTHING) - self.middles(times - SMOOTHING)) / (2 * SMOOTHING)
+
+    def depths(self, times: Array, camera: Pose) -> Array:
+        """The step from the point on the target's skin that the camera reports to its middle."""
+        positions, rotations = poses_at(self.target, times)
+        poses = map(Pose, positions.tolist(), rotations.as_quat().tolist())
+        skin = [surface_point(pose, self.size, camera.position) for pose in poses]
+        return np.asarray(self.middles(times) - np.reshape(skin, (-1, 3)))
+
+    def only(self, rows: Mask) -> "Drive":
+        """The same drive with fewer detections."""
+        return Drive(self.captured[rows], self.arrived[rows], self.points[rows], self.target, self.size)
+
+
+@dataclass(frozen=True)
+class DriveFit:
+    """The optical frame's pose, the camera's timing, and the evidence for them."""
+
+    pose: Pose
+    time_offset: float  # how much later than the exposure the camera stamps a frame
+    latency: float
+    times: Array  # of the sightings, with the drives laid end to end
+    places: Array  # of the target at each
+    fit: Fit  # of position, rotation and time offset; residuals in metres
+
+
+def fit_drives(drives: list[Drive]) -> DriveFit:
+    """Calibrate one camera, or raise a `LabError` that says what the drives lack."""
+    drives = _narrowed(drives, _moving)
+    pose, offset = _first_guess(drives), 0.0
+    for _ in range(ROUNDS):
+        matched = _narrowed(drives, partial(_is_target, camera=pose, offset=offset))
+        fit, places = _refine(matched, pose, offset)
+        _require_determined(fit, slack=10)
+        pose, offset = nudge(pose, fit.x), offset + float(fit.x[6])
+    _require_determined(fit, slack=1)
+    if np.median(np.linalg.norm(fit.residuals, axis=1)) > MAX_SCATTER:
+        raise LabError(
+            "its detections do not follow the target. Check the detector and the target's rigid body."
+        )
+    waits = np.concatenate([drive.arrived - drive.captured for drive in matched])
+    steps = np.concatenate([np.diff(drive.captured, prepend=drive.captured[:1]) for drive in matched])
+    return DriveFit(pose, offset, float(np.median(waits)) + offset, np.cumsum(steps), places, fit)
+
+
+def _moving(drive: Drive) -> Mask:
+    speeds: Array = np.linalg.norm(drive.velocities(drive.captured), axis=1)
+    return covers(drive.target, drive.captured, SMOOTHING) & (speeds > MIN_SPEED)
+
+
+def _narrowed(drives: list[Drive], keep: Callable[[Drive], Mask]) -> list[Drive]:
+    """The drives with only the detections to keep, if those are enough."""
+    drives = [drive.only(keep(drive)) for drive in drives if len(drive.points) and len(drive.target.times)]
+    if (count := sum(len(drive.points) for drive in drives)) < MIN_SIGHTINGS:
+        raise LabError(
+            f"it saw the moving target too seldom: {count} sightings of {MIN_SIGHTINGS} needed. {ADVICE}"
+        )
+    return [drive for drive in drives if len(drive.points)]
+
+
+def _first_guess(drives: list[Drive]) -> Pose:
+    """RANSAC: the pose, from three detections, that puts the most others on the target."""
+    points = np.vstack([drive.points for drive in drives])
+    middles = np.vstack([drive.middles(drive.captured) for drive in drives])
+    # Parked cars fill every frame, so each place in the camera's view gets the same chance.
+    _, cell, crowd = np.unique(np.round(points / REACH), axis=0, return_inverse=True, return_counts=True)
+    chance = 1 / np.sqrt(crowd[cell.ravel()])
+    random = np.random.default_rng(0)
+    judges = random.choice(len(points), JUDGES, p=chance / chance.sum())
+    points, middles = points[judges], middles[judges]
+
+    def support(pose: Pose) -> Mask:
+        return np.asarray(np.linalg.norm(transform(pose, points) - middles, axis=1) < REACH)
+
+    guesses = (_align(points[rows], middles[rows]) for rows in random.integers(JUDGES, size=(GUESSES, 3)))
+    best = max(guesses, key=lambda pose: np.count_nonzero(support(pose)))
+    agreed = support(best)
+    return _align(points[agreed], middles[agreed]) if agreed.any() else best
+
+
+def _align(points: Array, onto: Array) -> Pose:
+    """Kabsch's rigid fit."""
+    U, _, Vt = np.linalg.svd((onto - onto.mean(axis=0)).T @ (points - points.mean(axis=0)))
+    R = U @ np.diag([1, 1, np.linalg.det(U @ Vt)]) @ Vt
+    return to_pose(onto.mean(axis=0) - R @ points.mean(axis=0), Rotation.from_matrix(R))
+
+
+def _is_target(drive: Drive, camera: Pose, offset: float) -> Mask:
+    """In each frame, the detection nearest to the target, if it is near enough."""
+    times = drive.captured - offset
+    distance: Array = np.linalg.norm(transform(camera, drive.points) - drive.middles(times), axis=1)
+    order = np.argsort(distance)
+    nearest = np.zeros(len(times), bool)
+    nearest[order[np.unique(times[order], return_index=True)[1]]] = True
+    return nearest & (distance < REACH + drive.size.length / 2) & covers(drive.target, times, SMOOTHING)
+
+
+def _refine(drives: list[Drive], camera: Pose, offset: float) -> tuple[Fit, Array]:
+    """A step in pose and time offset, and the target's places.
+
+    Only the true path moves with the parameters. Were the noisy detections moved instead, their scatter
+    would pass for information about a straight or circular drive.
+    """
+    seen = np.vstack([transform(camera, d.points) + d.depths(d.captured - offset, camera) for d in drives])
+    middles = np.vstack([drive.middles(drive.captured - offset) for drive in drives])
+    velocities = np.vstack([drive.velocities(drive.captured - offset) for drive in drives])
+
+    def residuals(x: Array) -> Array:
+        return seen - transform(camera @ nudge(camera, x).inverse(), middles - x[6] * velocities)
+
+    return robust_fit(residuals, np.zeros(7), floor=0.002), middles
+
+
+def _require_determined(fit: Fit, slack: float) -> None:
+    loose = [
+        name
+        for (name, limit), sigma in zip(LIMITS.items(), fit.deviations, strict=True)
+        if not sigma < slack * limit
+    ]
+    if loose:
+        raise LabError(
+            f"the drive leaves its {', '.join(loose)} undetermined. At one speed on a circle or a line, "
+            f"latency cannot be told from a turn or a shift of the camera. {ADVICE}"
+        )

@@ -1,0 +1,101 @@
+"""How the target's motion model and its onboard sensors err, measured against ground truth."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibration.common.least_squares import Array, block_deviation
+from calibration.common.run_truth import healthy
+from experiments.storage.recorded_run import Run
+from smc.models import HEADING, find_model
+from smc.noise import PROCESS_STEP
+from testbed.errors import LabError
+from testbed.geometry import wrap
+from testbed.recording.record_kinds import StepInput
+
+SENSORS = {"position": ("position", [0, 1]), "heading": ("imu", [2]), "speed": ("encoder", [3])}
+MIN_READINGS = 100
+HORIZONS = np.array([0.25, 0.5, 1.0, 2.0])  # seconds; as long as a filter on a degraded GPS remembers
+LEAST_PROCESS = 1e-7  # so that a filter never stops listening
+
+
+@dataclass(frozen=True)
+class ProcessFit:
+    """diag Q for a step of `PROCESS_STEP`, and the evidence for it."""
+
+    Q: Array
+    deviations: Array
+    growth: Array  # the Q that each run, horizon and axis calls for
+
+
+def fit_onboard(runs: list[Run], sensor: str) -> tuple[float, float]:
+    """The mean square error of a sensor's healthy readings, bias included, and its standard deviation."""
+    fault, axes = SENSORS[sensor]
+    squares = [np.empty(0)]
+    for run in runs:
+        for car in run.plan.targets:
+            steps = (getattr(step, sensor) for step in run.messages(StepInput, car))
+            readings = {reading.captured: reading.value for reading in steps if reading is not None}
+            if readings:
+                times = np.array(list(readings))
+                errors = np.array(list(readings.values())) - run.truth(car, times)[:, axes]
+                errors = wrap(errors) if sensor == "heading" else errors
+                squares.append(np.mean(errors**2, axis=1)[healthy(run, car, fault, times)])
+    pooled = np.concatenate(squares)
+    pooled = pooled[np.isfinite(pooled)]
+    if len(pooled) < MIN_READINGS:
+        raise LabError(
+            f"it gave {len(pooled)} readings without a scripted fault, and {MIN_READINGS} are needed."
+        )
+    return float(pooled.mean()), block_deviation(pooled)
+
+
+def fit_process(runs: list[Run]) -> ProcessFit:
+    """The least Q whose random walk keeps up with the model's true error, in every run and at every horizon.
+
+    The Euler step cuts each bend the same way, and steering lags its command, so one step's error is much
+    like the next one's. Their sum outgrows a random walk, and the variance of single steps is too small.
+    """
+    fits = np.array([_growth(run, car) for run in runs for car in run.plan.targets])  # run, horizon, 2, axis
+    growth, deviations = (fits[:, :, part].reshape(-1, 4) for part in (0, 1))
+    worst = growth.argmax(axis=0), np.arange(4)
+    Q, deviations = np.maximum(growth[worst], LEAST_PROCESS), deviations[worst]
+    wider = int(Q[1] > Q[0])  # the car may later be driven in any direction
+    Q[:2], deviations[:2] = Q[wider], deviations[wider]
+    return ProcessFit(Q, deviations, fits[:, :, 0])
+
+
+def _growth(run: Run, car: str) -> Array:
+    """For each horizon: the mean square of the summed errors, a `PROCESS_STEP`, and its deviation."""
+    errors, dt = _step_errors(run, car), run.plan.dt
+    found = []
+    for horizon in HORIZONS:
+        steps = max(1, round(horizon / dt))
+        sums = np.column_stack([np.convolve(column, np.ones(steps), "valid") for column in errors.T])
+        squares = sums[np.isfinite(sums).all(axis=1)] ** 2 * PROCESS_STEP / (steps * dt)
+        if len(squares) < MIN_READINGS:
+            raise _too_short(run, car)
+        found.append([squares.mean(axis=0), list(map(block_deviation, squares.T))])
+    return np.array(found)
+
+
+def _step_errors(run: Run, car: str) -> Array:
+    """The true state less the model's prediction from the true state a step before; NaN where unknown."""
+    steps = run.messages(StepInput, car)
+    if len(steps) < MIN_READINGS:
+        raise _too_short(run, car)
+    model = find_model(run.plan.model, run.plan.devices[car].wheelbase)
+    states = run.truth(car, [step.time for step in steps])
+    predicted = [
+        model.step(state, step.control, run.plan.dt) for state, step in zip(states, steps[1:], strict=False)
+    ]
+    errors: Array = states[1:] - predicted
+    errors[:, HEADING] = wrap(errors[:, HEADING])
+    errors[np.diff([step.step for step in steps]) != 1] = np.nan
+    return errors
+
+
+def _too_short(run: Run, car: str) -> LabError:
+    return LabError(
+        f"{run.folder} has too few tracked steps of {car}. Name runs of at least 10 s of driving."
+    )

@@ -1,0 +1,153 @@
+"""What each camera offered, beside the truth, and whether it still stands where the lab believes."""
+
+import math
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from experiments.analysis.incidents import faults
+from experiments.analysis.steps import Steps
+from experiments.storage.recorded_run import Array, Run
+from smc.messages import MessageC
+from testbed.bus.messages import LARGEST
+from testbed.bus.routes import CENTER
+
+SLOWEST_FRAME = 0.1
+FAULT_MARGIN = 0.5  # an offer this near to a scripted fault may be touched by it
+SMALLEST_BUMP = 0.035  # below a camera's own noise, a shift is not worth a calibration
+PERSISTENCE = 1.5  # the correlation time allowed to the slow part of a healthy camera's error
+SURPRISE = 24.0  # χ² with four degrees of freedom passes this once in 12,000 times
+LAST_SHARES = (1.0, 0.5, 0.25)  # of the offers, each judged alone, since a bump may come during the run
+FEWEST_OFFERS = 30
+OUTLIER = 6.0  # in medians of the scatter
+
+Complex = NDArray[np.complex128]  # points on the floor, as x + iy
+
+
+@dataclass(frozen=True)
+class Offers:
+    """A sensor's Messages C, in order of capture. Position figures are NaN for one that measures none."""
+
+    target: NDArray[np.str_]
+    time: Array  # of capture, from the scenario's start
+    latency: Array  # from capture until the SMC had it; NaN if it never did
+    truth: Complex
+    residual: Complex  # the offered position less the true one
+    variance: Array  # as declared, on each of x and y
+
+
+def offers_of(run: Run) -> dict[str, Offers]:
+    """The offers of each sensor that made any during the scenario."""
+    made: dict[str, dict[tuple[str, int, float], MessageC]] = defaultdict(dict)
+    arrived: dict[tuple[str, str, int], float] = {}
+    for agent, time, offer in run.of(MessageC):
+        if agent in (CENTER, offer.sensor) and 0 <= offer.captured - run.start <= run.plan.duration:
+            made[offer.sensor][offer.vehicle, offer.frame, offer.captured] = offer
+            if agent == CENTER:
+                arrived.setdefault((offer.sensor, offer.vehicle, offer.frame), time)
+    found = {}
+    for sensor, distinct in made.items():
+        offers = sorted(distinct.values(), key=lambda offer: offer.captured)
+        target, captured = np.array([o.vehicle for o in offers]), np.array([o.captured for o in offers])
+        arrival = np.array([arrived.get((sensor, o.vehicle, o.frame), np.nan) for o in offers])
+        x, y, variance = np.array([_position(offer) for offer in offers]).T
+        truth = np.empty(len(offers), complex)
+        for car in set(target.tolist()):
+            truth[target == car] = run.truth(car, captured[target == car])[:, :2] @ [1, 1j]
+        found[sensor] = Offers(
+            target, captured - run.start, arrival - captured, truth, x + 1j * y - truth, variance
+        )
+    return found
+
+
+def _position(offer: MessageC) -> tuple[float, float, float]:
+    C, V, y = offer.measurement.C, offer.measurement.V, offer.measurement.y
+    with suppress(ValueError, IndexError):
+        i, j = C.index([1, 0, 0, 0]), C.index([0, 1, 0, 0])
+        variance = (V[i][i] + V[j][j]) / 2
+        if math.hypot(y[i], y[j]) < LARGEST and 0 < variance < LARGEST:
+            return y[i], y[j], variance
+    return math.nan, math.nan, math.nan
+
+
+def sighted(steps: Steps, offers: Offers, dt: float) -> NDArray[np.bool_]:
+    """Whether the sensor captured each step's target since the step before, or in its last 0.1 s."""
+    seen = np.zeros(len(steps), bool)
+    for car in np.unique(offers.target):
+        captures, times = offers.time[offers.target == car], steps.time[steps.target == car] + 1e-6
+        before, until = np.searchsorted(captures, [times - max(dt, SLOWEST_FRAME), times])
+        seen[steps.target == car] = until > before
+    return seen
+
+
+def bump(run: Run, name: str, offers: Offers) -> float | None:
+    """How far a camera misplaces cars (RMS), if that is more than its noise explains; otherwise None.
+
+    A camera that has moved shifts, turns and, if it tilted, stretches all that it sees. That is fitted in
+    the frame in which it stands still, to the offers that no scripted fault touched.
+    """
+    if (device := run.plan.devices.get(name)) is None or device.camera is None:
+        return None
+    place, residual = offers.truth, offers.residual
+    if device.role != "rsu":
+        carrier = run.truth(name, offers.time + run.start)
+        back = np.exp(-1j * carrier[:, 2])
+        place, residual = (place - carrier[:, :2] @ [1, 1j]) * back, residual * back
+    rows = np.flatnonzero(~np.isnan(residual) & ~_scripted(run, name, offers.time))
+    for share in LAST_SHARES:
+        if len(last := rows[int((1 - share) * len(rows)) :]) < FEWEST_OFFERS:
+            break
+        scatter = np.abs(
+            residual[last] - np.median(residual[last].real) - 1j * np.median(residual[last].imag)
+        )
+        kept = last[scatter <= OUTLIER * np.median(scatter)]  # not, say, another car taken for the target
+        shift, surprise = _misplacement(
+            offers.time[kept], offers.target[kept], place[kept], residual[kept], offers.variance[kept].mean()
+        )
+        if shift > SMALLEST_BUMP and surprise > SURPRISE:
+            return shift
+    return None
+
+
+def _scripted(run: Run, name: str, times: Array) -> NDArray[np.bool_]:
+    faulty = np.zeros(len(times), bool)
+    for fault in faults(run):
+        if fault.device == name and fault.part == "camera":
+            faulty |= (times > fault.start - FAULT_MARGIN) & (times < fault.end + FAULT_MARGIN)
+    return faulty
+
+
+def _misplacement(
+    times: Array, targets: NDArray[np.str_], place: Complex, residual: Complex, declared: float
+) -> tuple[float, float]:
+    """The RMS of the fitted displacement, and its χ² under a healthy camera's noise.
+
+    The noise's fast part shows between one frame and the next. All the rest, up to the declared variance or
+    the scatter about the fit, is taken to persist, and so averages out slowly.
+    """
+    patterns = [np.ones(len(place), complex), place - place.mean()]
+    patterns = [pattern / norm for pattern in patterns if (norm := np.linalg.norm(pattern)) > 1e-6]
+    amounts = [np.vdot(pattern, residual) for pattern in patterns]
+    rest = residual - np.dot(amounts, patterns)
+    changes = np.concatenate([np.diff(rest[targets == car]) for car in np.unique(targets)])
+    fast = float(np.mean(np.abs(changes) ** 2)) / 4
+    slow = max(max(declared, float(np.mean(np.abs(rest) ** 2)) / 2) - fast, 0.0)
+    surprise = sum(
+        abs(amount) ** 2 / (fast + slow * _persistence(times, pattern))
+        for amount, pattern in zip(amounts, patterns, strict=True)
+    )
+    return float(np.linalg.norm(amounts)) / math.sqrt(len(place)), float(surprise)
+
+
+def _persistence(times: Array, weights: Complex) -> float:
+    """Σᵢⱼ w̄ᵢ wⱼ exp(−|tᵢ − tⱼ| / τ), in one pass."""
+    total, earlier = 0.0, 0j
+    decays = np.exp(-np.diff(times, prepend=times[0]) / PERSISTENCE)
+    for weight, decay in zip(weights.tolist(), decays.tolist(), strict=True):
+        earlier *= decay
+        total += (weight.conjugate() * (weight + 2 * earlier)).real
+        earlier += weight
+    return total

@@ -1,0 +1,61 @@
+"""What went wrong in a run, by script or by itself. Times are from the scenario's start."""
+
+from dataclasses import dataclass
+
+import msgspec
+
+from experiments.storage.recorded_run import Run
+from testbed.recording.record_kinds import Notice
+
+PARTS = ("position", "imu", "encoder", "camera", "link")
+
+
+@dataclass(frozen=True)
+class Span:
+    """A time during which a part of a device was faulty, or its whole agent was silent."""
+
+    device: str
+    part: str
+    start: float
+    end: float
+    text: str
+
+
+def faults(run: Run) -> list[Span]:
+    """The scripted faults that the run reached. Each lasts until the next change to the same part."""
+    spans, until = [], dict[tuple[str, str], float]()
+    for event in reversed([event for event in run.plan.events if event.at < run.elapsed]):
+        for part in PARTS:
+            if (fault := getattr(event, part)) is None:
+                continue
+            device = event.device or ""
+            end, until[device, part] = until.get((device, part), run.elapsed), event.at
+            if fault != "restore" and (text := _described(fault)):
+                spans.append(Span(device, part, event.at, end, text))
+    return spans[::-1]
+
+
+def _described(fault: msgspec.Struct) -> str:
+    """The settings that differ from a healthy part's."""
+    healthy = msgspec.structs.asdict(type(fault)())
+    changed = {key: value for key, value in msgspec.structs.asdict(fault).items() if value != healthy[key]}
+    return ", ".join(key if value is True else f"{key} {value}" for key, value in changed.items())
+
+
+def notices(run: Run) -> list[tuple[float, Notice]]:
+    """Every notice and its time, in order. Before a start that never came, the time is zero."""
+    timed = [(round(time - run.start, 3) if run.started else 0.0, n) for _, time, n in run.of(Notice)]
+    return sorted(timed, key=lambda pair: pair[0])
+
+
+def gaps(run: Run) -> list[Span]:
+    """Each time that an agent was lost, until it was back or the run was over."""
+    spans, since = [], dict[str, float]()
+    for time, notice in notices(run):
+        if notice.kind == "lost":
+            since.setdefault(notice.agent, time)
+        elif notice.kind == "back" and notice.agent in since:
+            spans.append(Span(notice.agent, "agent", since.pop(notice.agent), time, "silent"))
+    for agent, time in since.items():
+        spans.append(Span(agent, "agent", time, max(time, run.elapsed), "silent to the end"))
+    return sorted(spans, key=lambda span: span.start)

@@ -1,0 +1,1 @@
+"""The service on other people's logs, written as an ordinary run."""

@@ -1,0 +1,249 @@
+"""Fit a scenario to a lab, and refuse what that lab cannot do before anything moves."""
+
+import json
+import math
+from bisect import bisect_right
+from collections.abc import Iterator
+from itertools import accumulate, pairwise
+from random import Random
+
+import msgspec
+from msgspec.structs import asdict, replace
+
+from devices.uart.registry import check_drivers
+from devices.virtual.world import starting_place
+from experiments.planning.paths import Waypoints, check_path, load_path
+from experiments.planning.scenario import Car, Scenario, ScenarioFile, Simulation
+from smc.noise import PROCESS_STEP, CameraNoise, NoiseFigures
+from testbed.bus.routes import HUB_NAMES
+from testbed.cli import say
+from testbed.errors import InputError
+from testbed.lab.calibration_files import camera_pose, read_noise
+from testbed.lab.opening import TEMPLATE, Lab, Problem
+from testbed.schema.events import Event, Request
+from testbed.schema.inventory import CarSize, Detector, Device, Drive, Ssh
+from testbed.schema.plan import CarPlan, Plan
+
+SIMULATED = "target"
+
+
+def make_plan(lab: Lab, source: ScenarioFile) -> Plan:
+    """The plan for one run of this scenario in this lab."""
+    scenario, simulation = source.scenario, source.scenario.simulation
+    if simulation is not None and lab.backend != "virtual":
+        raise InputError(
+            f"{source.name} is a simulation, which cannot run on {lab.backend}. Add --backend virtual."
+        )
+    lab.check_files()
+    devices = {SIMULATED: _simulated_vehicle(simulation)} if simulation else _lab_devices(lab, scenario)
+    cars = _cast(scenario, devices)
+    observers = list(simulation.sensors) if simulation else [name for name in devices if devices[name].camera]
+    subjects = _subjects(cars, observers)
+    source.document.convert(Scenario, check=lambda _: _problems(scenario, devices, cars, subjects))
+    for name in scenario.cars.keys() - cars.keys():
+        say(f"warning: {name} cannot drive in this lab, so {source.name} runs without its drive.")
+    if scenario.settle >= scenario.duration:
+        say(f"warning: `settle` leaves out the first {scenario.settle:g} s, so the run will have no figures.")
+    arena = simulation.arena if simulation else lab.inventory.arena
+    plans = {}
+    for name, car in cars.items():
+        key = "path" if car.path is None else f"cars.{name}.path"
+        spec = scenario.path if car.path is None else car.path
+        waypoints = load_path(spec, source.folder_of(key))
+        check_path(
+            waypoints, spec if isinstance(spec, str) else f"{source.name}: {key}", devices[name], arena
+        )
+        plans[name] = _car_plan(scenario, car, waypoints)
+    return Plan(
+        name=source.name,
+        seed=scenario.seed,
+        duration=round(round(scenario.duration / PROCESS_STEP) * PROCESS_STEP, 6),
+        settle=scenario.settle,
+        arena=arena,
+        margin=scenario.margin,
+        devices=devices,
+        cars=plans,
+        cameras={
+            name: camera_pose(device, lab.folder)[0] for name, device in devices.items() if device.camera
+        },
+        ideal_sensors=simulation.sensors if simulation else None,
+        noise=scenario.noise,
+        figures=noise_figures(lab, source) if scenario.estimator == "robust" else None,
+        model=scenario.model,
+        estimator=scenario.estimator,
+        selector=scenario.selector,
+        p=scenario.p,
+        levels={level: list(box) for level, box in scenario.levels.items()},
+        level=scenario.level,
+        events=_events(source, subjects),
+        snapshots=scenario.snapshots,
+    )
+
+
+def describe(source: ScenarioFile, plan: Plan) -> str:
+    """The resolved scenario as JSON, with each path described rather than listed."""
+    resolved = json.loads(msgspec.json.encode(source.scenario))
+    resolved["cars"] = {}
+    for name, car in plan.cars.items():
+        path = {
+            "points": len(car.path),
+            "length": Waypoints(car.path, car.closed).length,
+            "closed": car.closed,
+        }
+        resolved["cars"][name] = {"path": path, "speed": car.speed, "target": car.target}
+    return json.dumps(
+        {"name": plan.name, **resolved, "path": resolved["cars"][plan.targets[0]]["path"]}, indent=2
+    )
+
+
+def noise_figures(lab: Lab, source: ScenarioFile) -> NoiseFigures:
+    """The scenario's figures, or the inventory's, or those fitted to the shipped virtual lab."""
+    scenario = source.scenario
+    if scenario.noise_file is not None:
+        return read_noise(source.folder_of("noise_file") / scenario.noise_file)
+    if scenario.simulation is not None:
+        white = CameraNoise(latency=0.0, latency_jitter=0.0, correlation_time=0.0, correlated_share=0.0)
+        return NoiseFigures(
+            list(scenario.noise.process), cameras=dict.fromkeys(scenario.simulation.sensors, white)
+        )
+    if lab.inventory.noise is not None:
+        return read_noise(lab.path(lab.inventory.noise))
+    if lab.backend == "hardware":
+        raise InputError(
+            "the robust estimator needs this lab's noise figures. Record a run with the paper estimator, "
+            "fit them with `python -m calibration.noise RUN`, and name the file as `noise:` in the inventory."
+        )
+    if scenario.cameras.noise_file is not None:
+        return read_noise(source.folder_of("cameras.noise_file") / scenario.cameras.noise_file)
+    return read_noise(TEMPLATE / "noise.yaml")
+
+
+def _lab_devices(lab: Lab, scenario: Scenario) -> dict[str, Device]:
+    """The inventory's devices as agents need them: with the scenario's cameras, and without logins."""
+    settings = {key: value for key, value in asdict(scenario.cameras).items() if value is not None}
+    settings.pop("noise_file", None)
+    if lab.backend != "virtual":
+        settings["mode"] = "geometric"  # a bench has neither the SDK nor weights
+    devices = {}
+    for name, device in lab.inventory.devices.items():
+        if lab.backend == "virtual":
+            check_drivers(device)
+        camera, detector = replace(device.virtual.camera, **settings), device.detector
+        if device.camera is not None and camera.mode == "rendered":
+            detector = detector or Detector()
+            detector = replace(detector, weights=str(lab.path(detector.weights)))
+        virtual = replace(device.virtual, camera=camera)
+        devices[name] = replace(device, ssh=Ssh(), host=None, detector=detector, virtual=virtual)
+    return devices
+
+
+def _simulated_vehicle(simulation: Simulation) -> Device:
+    wheelbase = simulation.wheelbase
+    return Device(
+        role="target",
+        rigid_body=SIMULATED,
+        wheelbase=wheelbase,
+        size=CarSize(1.5 * wheelbase, 0.6 * wheelbase, 0.5 * wheelbase, 0.25 * wheelbase),
+        max_speed=simulation.max_speed,
+        braking=8.0,
+        drive=Drive(driver="simulated", port=""),
+    )
+
+
+def _cast(scenario: Scenario, devices: dict[str, Device]) -> dict[str, Car]:
+    """The cars that drive. The first target that `cars` does not name takes the scenario's own path."""
+    unnamed = [name for name in devices if devices[name].role == "target" and name not in scenario.cars]
+    cars = {name: Car() for name in unnamed[:1]} | scenario.cars
+    return {
+        name: replace(cars[name], target=cars[name].target or device.role == "target")
+        for name, device in devices.items()
+        if name in cars and device.drive is not None
+    }
+
+
+def _subjects(cars: dict[str, Car], observers: list[str]) -> dict[str, tuple[list[str], list[str]]]:
+    """For each kind of change: the devices that it may name, and those that it means when it names none."""
+    targets = [name for name, car in cars.items() if car.target]
+    linked = list(dict.fromkeys(targets + observers))
+    subjects = dict.fromkeys(("position", "imu", "encoder", "service"), (targets, targets))
+    subjects |= dict.fromkeys(("camera", "price"), (observers, observers))
+    return subjects | {"link": (linked, linked), "speed": (list(cars), targets)}
+
+
+def _problems(
+    scenario: Scenario,
+    devices: dict[str, Device],
+    cars: dict[str, Car],
+    subjects: dict[str, tuple[list[str], list[str]]],
+) -> Iterator[Problem]:
+    drivable = ", ".join(name for name, device in devices.items() if device.drive) or "none"
+    if not subjects["service"][0]:
+        yield (), "this lab has no device with `role: target`; add one to the inventory"
+    for name in scenario.simulation.sensors if scenario.simulation else ():
+        if name in (SIMULATED, *HUB_NAMES) or "/" in name or not name:
+            yield ("simulation", "sensors", name), "this name is taken or holds a '/'; choose another"
+    for name, car in scenario.cars.items():
+        if name not in cars and not car.optional:
+            yield ("cars", name), f"the inventory has no such car with a `drive`; it has {drivable}"
+    speeds: list[tuple[tuple[str | int, ...], str, float]] = [
+        (("speed",), name, scenario.speed)
+        if car.speed is None
+        else (("cars", name, "speed"), name, car.speed)
+        for name, car in cars.items()
+    ]
+    for index, event in enumerate(scenario.timeline):
+        for change in event.changes():
+            allowed, meant = subjects[change]
+            if event.device is not None and event.device not in allowed:
+                yield (
+                    ("timeline", index, "device"),
+                    f"`{change}` applies to {', '.join(allowed) or 'nothing here'}",
+                )
+            elif change == "speed" and event.speed is not None:
+                names = [event.device] if event.device else meant
+                speeds += [(("timeline", index, "speed"), name, event.speed) for name in names]
+    for keys, name, speed in speeds:
+        if speed > devices[name].max_speed:
+            yield (
+                keys,
+                f"{speed:g} m/s is above {name}'s `max_speed` of {devices[name].max_speed:g}; lower it",
+            )
+
+
+def _car_plan(scenario: Scenario, car: Car, waypoints: Waypoints) -> CarPlan:
+    points = waypoints.points
+    along = accumulate(math.dist(*pair) for pair in pairwise(points[:-1]))
+    first = bisect_right(list(along), car.start % waypoints.length)
+    points = points[first:] + (points[:first] if waypoints.closed else [])
+    plan = CarPlan(points, waypoints.closed, scenario.speed if car.speed is None else car.speed, car.target)
+    if scenario.simulation is None:
+        return plan
+    random, sigma = Random(f"{scenario.seed}/initial"), math.sqrt(scenario.noise.initial)
+    return replace(
+        plan, initial=[random.gauss(value, sigma) for value in (*starting_place(plan), plan.speed)]
+    )
+
+
+def _events(source: ScenarioFile, subjects: dict[str, tuple[list[str], list[str]]]) -> list[Event]:
+    """The timeline in order, with one event for each phase and for each change to each device."""
+    scenario, events = source.scenario, []
+    timeline = sorted(
+        (event for event in scenario.timeline if event.at < scenario.duration), key=lambda e: e.at
+    )
+    if dropped := sum(event.at > scenario.duration for event in scenario.timeline):
+        say(f"warning: {dropped} of the timeline's events come after the end at {scenario.duration:g} s.")
+    for event in timeline:
+        if event.phase is not None:
+            events.append(Event(at=event.at, phase=event.phase))
+        for change in event.changes():
+            for device in [event.device] if event.device else subjects[change][1]:
+                events.append(Event(at=event.at, device=device, **{change: getattr(event, change)}))
+    if "level" in source.changed and not any(_uses_default_level(event) for event in timeline):
+        say(
+            f"warning: no request in {source.name} takes the scenario's `level`, so changing it does nothing."
+        )
+    return events
+
+
+def _uses_default_level(event: Event) -> bool:
+    return event.service == "request" or (isinstance(event.service, Request) and event.service.level is None)

@@ -1,0 +1,146 @@
+"""A scenario: the YAML file that describes an experiment. `fit_to_lab` makes a plan of it."""
+
+import difflib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import Meta, field
+
+from experiments.planning.paths import Shape
+from smc.checks import SmcError
+from smc.levels import TESTBED_LEVELS
+from smc.models import find_model
+from smc.selection import find_selector
+from testbed.errors import InputError
+from testbed.files import Document, read_document
+from testbed.lab.opening import Problem
+from testbed.schema.events import Event, Level, Request
+from testbed.schema.inventory import Arena, NonNegative, Positive, Section
+from testbed.schema.plan import IdealSensor, Noise
+
+SHIPPED = Path(__file__).parents[1] / "scenarios"
+
+PathSpec = str | Shape | list[tuple[float, float]]
+
+
+class Car(Section, frozen=True):
+    """What one of the inventory's cars does. The scenario's own `path` and `speed` are the defaults."""
+
+    path: PathSpec | None = None
+    speed: NonNegative | None = None
+    start: NonNegative = 0.0  # how far along the path a virtual car is put
+    target: bool = False  # a vehicle then steers on its own estimate, and may ask for the service
+    optional: bool = False  # left out, with a warning, in a lab where this car cannot drive
+
+
+class Cameras(Section, frozen=True):
+    """Settings for every virtual camera, in place of the inventory's. They mean nothing on `hardware`."""
+
+    mode: Literal["geometric", "rendered"] | None = None
+    latency: NonNegative | None = None
+    correlation_time: NonNegative | None = None
+    noise_file: str | None = None  # fitted to cameras like these, for a lab that has no figures of its own
+
+
+class Simulation(Section, frozen=True):
+    """An arena, a vehicle and sensors in place of the lab's. The vehicle moves by the filter's own model."""
+
+    arena: Arena
+    wheelbase: Positive
+    max_speed: Positive
+    sensors: dict[str, IdealSensor]
+
+
+class Scenario(Section, frozen=True):
+    """An experiment."""
+
+    version: Literal[1] = 1
+    description: str = ""
+    path: PathSpec = "roundabout"
+    speed: NonNegative = 0.5
+    duration: Annotated[float, Meta(ge=0.05, le=86_400)] = 30.0
+    settle: NonNegative = 0.0  # steps before this are left out of the figures
+    margin: Positive = 0.5  # how far a car may stray from its path
+    cars: dict[str, Car] = {}
+    seed: Annotated[int, Meta(ge=0, lt=2**63 - 1)] = 0
+    selector: str = "certified"
+    estimator: Literal["paper", "robust"] = "paper"
+    model: str = "bicycle"
+    p: Annotated[float, Meta(gt=0, lt=1)] = 0.95
+    levels: dict[int, tuple[Positive, Positive, Positive, Positive]] = field(
+        default_factory=lambda: {level: (x, y, h, v) for level, (x, y, h, v) in TESTBED_LEVELS.items()}
+    )
+    level: Level = 2
+    noise: Noise = field(default_factory=Noise)
+    noise_file: str | None = None  # from `calibration.noise`, in place of the inventory's
+    cameras: Cameras = field(default_factory=Cameras)
+    snapshots: Positive | None = None  # record each camera's image this often
+    simulation: Simulation | None = None
+    timeline: list[Event] = []
+
+
+@dataclass(frozen=True)
+class ScenarioFile:
+    """A scenario as it was read, with the command line's changes."""
+
+    name: str
+    scenario: Scenario
+    document: Document
+    folder: Path
+    changed: tuple[str, ...]
+
+    def folder_of(self, key: str) -> Path:
+        """Where a path under this key starts: at the file, unless it was typed on the command line."""
+        typed = any(f"{key}.".startswith(f"{changed}.") for changed in self.changed)
+        return Path() if typed else self.folder
+
+
+def shipped_scenarios() -> dict[str, Path]:
+    """The scenarios that come with the package, by name."""
+    return {file.stem: file for file in sorted(SHIPPED.glob("*.yaml"))}
+
+
+def read_scenario(name_or_file: str | Path, settings: Sequence[str] = ()) -> ScenarioFile:
+    """Read a shipped scenario or a file, changed by settings of the form KEY=VALUE."""
+    shipped = shipped_scenarios()
+    file = shipped.get(str(name_or_file), Path(name_or_file))
+    if not file.suffix and not file.is_file():
+        close = difflib.get_close_matches(str(name_or_file), shipped, 1)
+        fix = f"Did you mean {close[0]}?" if close else f"Give a YAML file, or one of {', '.join(shipped)}."
+        raise InputError(f"there is no scenario {str(name_or_file)!r}. {fix}")
+    document, changed = read_document(file), []
+    for setting in settings:
+        key, equals, value = setting.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set {setting}: write it as KEY=VALUE, such as speed=1.5.")
+        if not value.strip():  # as from an unset shell variable; it must not pass for the default
+            raise InputError(f"--set {setting}: give a value after the `=`, or `null` for none.")
+        document.override(key.strip(), value)
+        changed.append(key.strip())
+    return ScenarioFile(
+        file.stem, document.convert(Scenario, check=_problems), document, file.parent, tuple(changed)
+    )
+
+
+def _problems(scenario: Scenario) -> Iterator[Problem]:
+    """What is wrong across the scenario's keys, whatever the lab."""
+    for key, find in (("selector", find_selector), ("model", lambda name: find_model(name, 1.0))):
+        try:
+            find(getattr(scenario, key))
+        except SmcError as error:
+            yield (key,), str(error)
+    asked: list[tuple[tuple[str | int, ...], Level]] = [(("level",), scenario.level)]
+    for index, event in enumerate(scenario.timeline):
+        if isinstance(event.service, Request) and event.service.level is not None:
+            asked.append((("timeline", index, "service", "level"), event.service.level))
+        if event.phase is None and not event.changes():
+            yield ("timeline", index), "this event does nothing; give it a `phase` or a change"
+    for keys, level in asked:
+        if isinstance(level, int) and level not in scenario.levels:
+            yield keys, f"there is no level {level}; choose from {', '.join(map(str, scenario.levels))}"
+        elif isinstance(level, list) and len(level) != 4:
+            yield keys, "a box has four bounds: [x, y, heading, speed]"
+    if scenario.simulation is not None and scenario.cars:
+        yield ("cars",), "a simulation has its one vehicle; remove `cars`"

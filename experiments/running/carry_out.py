@@ -1,0 +1,139 @@
+"""Carry out a plan, in real time or in lockstep, and leave its recording in a folder."""
+
+import secrets
+import shlex
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from experiments.running.director import Director
+from experiments.running.lab_connection import Connection, connect
+from experiments.running.lockstep_host import Lockstep
+from experiments.running.realtime_host import RealTime
+from experiments.storage.run_folder import MANIFEST, new_folder, new_manifest, start_recording, write_json
+from testbed.bus.routes import RUNNER
+from testbed.errors import InputError, LabError
+from testbed.lab import estop
+from testbed.lab.opening import Lab
+from testbed.recording.mcap_file import Recorder
+from testbed.recording.record_kinds import Ended, Notice
+from testbed.schema.plan import Plan
+
+FLUSH_PERIOD = 0.15  # with the agents' 0.1 s, a killed run's recording is well under 0.5 s short
+_SIGNALS = {signal.SIGINT: "Ctrl-C", signal.SIGTERM: "SIGTERM", signal.SIGHUP: "SIGHUP"}
+
+
+class Watcher:
+    """Follows a run as it goes. Its methods are called between heartbeats, so they must be quick."""
+
+    def connected(self, connection: Connection, plan: Plan) -> None:
+        """A real-time run has reached its lab."""
+
+    def progress(self, director: Director, now: float) -> None:
+        """Called several times a second."""
+
+    def notice(self, notice: Notice) -> None:
+        """Something happened that the user should know at once."""
+
+
+def record_run(
+    lab: Lab,
+    plan: Plan,
+    out: Path | None = None,
+    *,
+    fast: bool = False,
+    scenario: Struct | None = None,
+    watcher: Watcher | None = None,
+) -> tuple[Path, Ended]:
+    """Run the plan and give its folder and how it ended. Ctrl-C and SIGTERM abort it in good order."""
+    fast = fast or plan.ideal_sensors is not None
+    if fast and lab.backend != "virtual":
+        raise InputError(f"--fast runs in virtual time, which {lab.backend} cannot. Add --backend virtual.")
+    if not fast and (who := estop.engaged(lab.folder)):
+        raise LabError(f"the emergency stop is engaged, by {who}. When it is safe: testbed estop --release")
+    watcher = watcher or Watcher()
+    manifest = new_manifest(
+        plan,
+        backend=lab.backend,
+        host="lockstep" if fast else "real time",
+        inventory=_plain(lab.inventory),
+        scenario=_plain(scenario),
+    )
+
+    def record(agent: str, now: float, message: Struct) -> None:
+        recorder.add(agent, now, message)
+        if isinstance(message, Notice):
+            watcher.notice(message)
+
+    with ExitStack() as stack:
+        interruptions = stack.enter_context(_signals())
+        host: Lockstep | RealTime
+        if fast:
+            host = Lockstep(plan, lab.folder, record)
+            stack.callback(host.surroundings.close)
+        else:
+            connection = stack.enter_context(connect(lab, f"the run {plan.name}"))
+            watcher.connected(connection, plan)
+        folder = new_folder(out, plan.name)
+        recorder = start_recording(folder, manifest)
+        stack.callback(recorder.close)
+        if not fast:
+            host = RealTime(
+                f"{folder.resolve().name}-{secrets.token_hex(2)}", plan, connection, recorder, record
+            )
+            stack.callback(host.finish, interruptions)
+        _carry_out(host, recorder, watcher, interruptions, None if fast else lab.folder)
+    with suppress(LabError):  # a full disk; the recording has the releases too
+        write_json(folder / MANIFEST, msgspec.structs.replace(manifest, releases=host.director.releases))
+    assert host.director.ended is not None
+    if recorder.failure:
+        report = f"python -m experiments.report {shlex.quote(str(folder))}"
+        return folder, Ended(
+            "aborted", f"{recorder.failure}. What was written is kept; make room, then: {report}", "disk"
+        )
+    return folder, host.director.ended
+
+
+def _carry_out(
+    host: Lockstep | RealTime,
+    recorder: Recorder,
+    watcher: Watcher,
+    interruptions: list[str],
+    latch: Path | None,
+) -> None:
+    director, next_flush = host.director, 0.0
+    while director.stage != "done":
+        host.step()
+        if interruptions:
+            host.act(RUNNER, director.abort(host.now, f"interrupted by {interruptions[0]}", "interrupted"))
+        if time.monotonic() >= next_flush:
+            next_flush = time.monotonic() + FLUSH_PERIOD
+            recorder.flush()
+            if recorder.failure:
+                host.act(RUNNER, director.abort(host.now, recorder.failure, "disk"))
+            if latch is not None and (who := estop.engaged(latch)):  # in case its message was lost
+                host.act(RUNNER, director.abort(host.now, f"emergency stop by {who}", "estop"))
+            watcher.progress(director, host.now)
+
+
+@contextmanager
+def _signals() -> Iterator[list[str]]:
+    """A list that gains the name of each signal that would otherwise have ended the process."""
+    heard: list[str] = []
+    with ExitStack() as restore:
+        for number in _SIGNALS if threading.current_thread() is threading.main_thread() else ():
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+                before = signal.signal(number, lambda got, _: heard.append(_SIGNALS[signal.Signals(got)]))
+                restore.callback(signal.signal, number, before)
+        yield heard
+
+
+def _plain(value: Struct | None) -> Any:
+    return msgspec.json.decode(msgspec.json.encode(value))

@@ -1,0 +1,192 @@
+"""The runner's logic: start a run when all are ready, keep the cars' heartbeat while all is well, and end it.
+
+Like an agent it does no I/O and reads no clock, so the real-time and the lockstep host run the same rules.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Literal
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from devices.agents.part import ALL, RECORD, Output, is_due
+from devices.agents.pilot import HUB_TIMEOUT
+from devices.guard import Guard
+from testbed.bus.messages import Estop, Halt, Heartbeat, Prepare, Progress, Start, Status, Stop, Truth
+from testbed.bus.routes import MOCAP, WORLD
+from testbed.recording.record_kinds import Cause, Ended, Notice, Started
+
+HEARTBEAT_PERIOD = 0.02
+REPEAT_PERIOD = 0.1  # of whatever has not been acknowledged
+READY_TIMEOUT = 20.0
+START_LEAD = 0.6
+SILENCE = 0.5  # after which an agent counts as lost
+BRAKING_TIME = 1.5  # a car that still moves this long after it should have stopped is out of reach
+TAIL = 0.2  # of ground truth after the last step
+
+Stage = Literal["preparing", "starting", "running", "stopping", "done"]
+
+
+class Director:
+    """A host calls `receive` for each message and `tick` at `wake`, until `stage` is "done"."""
+
+    def __init__(self, prepare: Prepare, agents: list[str]) -> None:
+        self.stage: Stage = "preparing"
+        self.wake = 0.0
+        self.start: float | None = None
+        self.ended: Ended | None = None
+        self.releases: dict[str, str] = {}
+        self._prepare, self._plan, self._run, self._agents = prepare, prepare.plan, prepare.run, agents
+        self._guard = Guard(prepare.plan)
+        self._progress: dict[str, Progress] = {}
+        self._heard: dict[str, float] = {}
+        self._lost: set[str] = set()
+        self._halted: set[str] = set()
+        self._troubled: set[str] = set()
+        self._next_repeat = self._stopped_at = 0.0
+        self._last_tick: float | None = None
+        self._deadline = math.inf
+
+    def waiting(self, now: float) -> dict[str, str]:
+        """What each agent that is not ready is waiting for."""
+        needs = {}
+        for name in self._agents:
+            if name in self._progress and now - self._heard[name] < SILENCE:
+                needs[name] = self._progress[name].waiting_for
+            elif name in self.releases and self._holds_back(name):
+                continue
+            else:
+                needs[name] = "its clock to synchronize" if name in self.releases else "its agent to answer"
+        if not needs.get(MOCAP):
+            unseen = self._guard.unseen(now)
+            needs[MOCAP] = f"the pose of {', '.join(unseen)}" if unseen else self._guard.before_start()
+        return {name: need for name, need in needs.items() if need}
+
+    def receive(self, now: float, sender: str, message: Struct) -> Iterator[Output]:
+        """Take a message from the bus."""
+        match message:
+            case Truth():
+                if MOCAP in self._progress:  # before that, it would be an abandoned run's
+                    self._guard.see(message)
+            case Status():
+                self.releases[sender] = message.release
+                if message.problem and self.stage == "running" and sender not in self._troubled:
+                    self._troubled.add(sender)  # a camera with no weights, say, holds nothing up
+                    yield Notice("warning", sender, f"{sender}: {message.problem}"), RECORD
+            case Estop():
+                yield from self.abort(now, f"emergency stop by {message.who}", "estop")
+            case Progress(run=self._run):
+                self._progress[sender], self._heard[sender] = message, now
+                if sender in self._lost:
+                    self._lost.remove(sender)
+                    yield Notice("back", sender, f"{sender} is back"), RECORD
+                if message.halt is not None and sender not in self._halted:
+                    self._halted.add(sender)
+                    yield from self._hear_halt(now, sender, message.halt)
+
+    def tick(self, now: float) -> Iterator[Output]:
+        """Do what is due."""
+        stalled = now - self._last_tick if self._last_tick is not None else 0.0
+        self._last_tick, self.wake = now, now + HEARTBEAT_PERIOD
+        if self.stage in ("starting", "running") and stalled >= HUB_TIMEOUT:
+            yield from self.abort(
+                now, f"the runner stalled for {stalled:.1f} s, so the cars stopped", "safety"
+            )
+        if repeat := is_due(self._next_repeat, now):
+            self._next_repeat = now + REPEAT_PERIOD
+        if self.stage == "preparing":
+            yield from self._get_ready(now, repeat)
+        if self.stage == "starting":
+            yield from self._count_down(now)
+        if self.stage == "running":
+            yield from self._watch(now, repeat)
+        if self.stage == "stopping":
+            yield from self._see_them_stop(now)
+        elif self.stage != "done":
+            yield Heartbeat(self._run, now), ALL
+
+    def abort(self, now: float, reason: str, cause: Cause) -> Iterator[Output]:
+        """Stop the cars and end the run early, unless it is ending already."""
+        if self.ended is None:
+            yield from self._end(now, Ended("aborted", reason, cause))
+            if cause in ("safety", "estop"):
+                yield Notice("safety", "", reason), RECORD
+
+    def _end(self, now: float, ended: Ended) -> Iterator[Output]:
+        self.stage, self.ended, self._stopped_at = "stopping", ended, now
+        yield Stop(self._run), ALL
+        yield ended, RECORD
+
+    def _holds_back(self, name: str) -> bool:
+        """The virtual world goes first, because it moves the cars to their starting places."""
+        return WORLD in self._agents and WORLD not in self._progress and name != WORLD
+
+    def _get_ready(self, now: float, repeat: bool) -> Iterator[Output]:
+        self._deadline = min(self._deadline, now + READY_TIMEOUT)
+        for name in self._agents if repeat else ():
+            if now - self._heard.get(name, -math.inf) > SILENCE and not self._holds_back(name):
+                yield self._prepare, name
+        if not (waiting := self.waiting(now)):
+            self.stage, dt = "starting", self._plan.dt
+            self.start = round(math.ceil((now + START_LEAD) / dt) * dt, 6)
+        elif now >= self._deadline:
+            needs = "".join(f"\n  {name} is waiting for {need}" for name, need in waiting.items())
+            yield from self.abort(now, f"the lab was not ready after {READY_TIMEOUT:g} s:{needs}", "unready")
+
+    def _count_down(self, now: float) -> Iterator[Output]:
+        assert self.start is not None
+        silent = [name for name in self._agents if self._progress[name].start != self.start]
+        if not silent:
+            self.stage = "running"
+            yield Started(self.start, dict(self.releases)), RECORD
+        elif now >= self.start - REPEAT_PERIOD:
+            yield from self.abort(now, f"{', '.join(silent)} did not acknowledge the start", "unready")
+        else:
+            yield from ((Start(self._run, self.start), name) for name in silent)
+
+    def _watch(self, now: float, repeat: bool) -> Iterator[Output]:
+        assert self.start is not None
+        if is_due(self.start + self._plan.duration, now):
+            yield from self._end(now, Ended("completed", None))
+        elif danger := self._guard.check(now):
+            if now - max(self._heard.values()) > 2.5 * REPEAT_PERIOD:
+                danger = f"the bus went silent, and with it there was {danger}"
+            yield from self.abort(now, danger, "safety")
+        elif repeat:
+            for name in self._agents:
+                if now - self._heard[name] > SILENCE:
+                    yield from self._miss(now, name)
+
+    def _miss(self, now: float, name: str) -> Iterator[Output]:
+        """The run needs its targets. Any other agent may come back, though never to drive."""
+        if name in self._plan.targets:
+            yield from self.abort(now, f"{name}'s agent fell silent", "safety")
+            return
+        if name not in self._lost:
+            self._lost.add(name)
+            yield Notice("lost", name, f"{name} fell silent; the run carries on without it"), RECORD
+        if now - self._heard[name] > HUB_TIMEOUT + BRAKING_TIME and name in self._guard.moving(now):
+            yield from self.abort(now, f"{name} drove on after its agent fell silent", "safety")
+        else:
+            yield replace(self._prepare, start=self.start), name
+
+    def _hear_halt(self, now: float, name: str, halt: Halt) -> Iterator[Output]:
+        text = f"{name} stopped because {halt.text}" if halt.cause != "estop" else halt.text
+        if name in self._plan.targets or halt.cause not in ("hub", "late"):
+            yield from self.abort(now, text, "estop" if halt.cause == "estop" else "safety")
+        elif self.ended is None:  # an observer that was lost for a while, and watches from where it stands
+            yield Notice("warning", name, f"{text}; it will not drive again in this run"), RECORD
+        if halt.cause == "board":
+            alarm = (
+                f"{name}'s drive board is out of reach, so it may not have stopped. Cut its power if it moves"
+            )
+            yield Notice("alarm", name, alarm), RECORD
+
+    def _see_them_stop(self, now: float) -> Iterator[Output]:
+        yield Stop(self._run), ALL
+        waited, moving = now - self._stopped_at, self._guard.moving(now)
+        if waited >= (BRAKING_TIME if moving else TAIL):
+            self.stage = "done"
+            for name in moving:
+                yield Notice("alarm", name, f"{name} is still moving after the stop. Cut its power"), RECORD

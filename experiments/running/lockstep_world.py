@@ -1,0 +1,115 @@
+"""What lockstep agents sense and drive: the virtual lab on wires in memory, or a simulation's vehicle."""
+
+import heapq
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from random import Random
+
+from msgspec import Struct
+
+from devices.agents.part import is_due
+from devices.agents.peripherals import Peripherals, virtual_camera
+from devices.readings import DriveReading
+from devices.uart.boards import open_drive, open_imu
+from devices.virtual.boards import MemoryLink
+from devices.virtual.camera import VirtualCamera
+from devices.virtual.world import World, starting_place
+from smc.models import find_model
+from testbed.bus.messages import Truth
+from testbed.bus.routes import MOCAP
+from testbed.geometry import Pose
+from testbed.recording.record_kinds import DriveCommand
+from testbed.schema.plan import Plan
+
+POLL_PERIOD = 0.02  # of the serial drivers: the rate at which a drive board is asked for its speed
+
+Readings = Iterator[tuple[str, Struct]]  # each with the agent that gets it
+
+
+class VirtualLab:
+    """The real drivers read the boards' twins, byte for byte; only the sockets are left out."""
+
+    def __init__(self, plan: Plan, folder: Path) -> None:
+        self.world = World(plan.devices, plan, 0.0)
+        self.wake = self._next_poll = 0.0
+        self.peripherals: dict[str, Peripherals] = {}
+        self._plan = plan
+        self._imu_wires: dict[str, MemoryLink] = {}
+        self._cameras: dict[str, VirtualCamera] = {}
+        self._arrivals: list[tuple[float, str]] = []  # when a camera next has a frame to hand over
+        for name, device in plan.devices.items():
+            own = self.peripherals[name] = Peripherals(snapshots=plan.snapshots)
+            if device.drive is not None:
+                own.board = open_drive(device, MemoryLink(self.world.cars[name].board))
+            if device.imu is not None:
+                own.imu = open_imu(device, self._imu_wires.setdefault(name, MemoryLink()))
+            if device.camera is not None:
+                own.camera = self._cameras[name] = virtual_camera(
+                    name, device, plan.devices, plan.seed, folder
+                )
+
+    def advance(self, now: float) -> Readings:
+        """Do what is due at `wake`."""
+        due: list[str] = []
+        if is_due(self.world.wake, now):
+            moment = self.world.advance()
+            yield MOCAP, moment.frame
+            for name, data in moment.imu_bytes.items():
+                self._imu_wires[name].feed(data)
+            for name, scene in moment.scenes.items():
+                self._cameras[name].expose(scene)
+                latency = self._plan.devices[name].virtual.camera.latency
+                heapq.heappush(self._arrivals, (scene.captured + latency + 1e-6, name))
+        if is_due(self._next_poll, now):
+            self._next_poll += POLL_PERIOD
+            due += self._plan.cars
+        while self._arrivals and is_due(self._arrivals[0][0], now):
+            due.append(heapq.heappop(self._arrivals)[1])
+        for name in due:
+            for reading in self.peripherals[name].poll(now + 2e-6):
+                yield name, reading
+        self.wake = min(
+            self.world.wake, self._next_poll, self._arrivals[0][0] if self._arrivals else math.inf
+        )
+
+    def drive(self, name: str, command: DriveCommand) -> None:
+        """Command a car."""
+        self.peripherals[name].drive(command)
+
+    def close(self) -> None:
+        """Release the cameras."""
+        for peripherals in self.peripherals.values():
+            peripherals.close()
+
+
+class Simulator:
+    """One vehicle that moves exactly as the filter assumes: the model (16) plus noise of covariance Q."""
+
+    def __init__(self, plan: Plan) -> None:
+        ((self._name, car),) = plan.cars.items()
+        self.wake = 0.0
+        self._plan, self._frame = plan, 0
+        self._model = find_model(plan.model, plan.devices[self._name].wheelbase)
+        self._state = [*starting_place(car), car.speed]
+        self._command = DriveCommand(0.0, 0.0)  # it is held at its start, at speed, until told to drive
+        self._random = Random(f"{plan.seed}/vehicle")
+
+    def advance(self, now: float) -> Readings:
+        """Take one step."""
+        plan, command, gauss = self._plan, self._command, self._random.gauss
+        if command.speed or command.steering:
+            moved = self._model.step(self._state, (command.steering, command.acceleration), plan.dt).tolist()
+            self._state = [gauss(x, math.sqrt(q)) for x, q in zip(moved, plan.noise.process, strict=True)]
+        x, y, heading, speed = self._state
+        self._frame += 1
+        self.wake = self._frame * plan.dt
+        yield MOCAP, Truth(now, self._frame, {self._name: Pose.planar(x, y, heading)}, {self._name: speed})
+        yield self._name, DriveReading(now, gauss(speed, math.sqrt(plan.noise.speed_variance)))
+
+    def drive(self, name: str, command: DriveCommand) -> None:
+        """Set the control for the next step."""
+        self._command = command
+
+    def close(self) -> None:
+        """There is nothing to release."""

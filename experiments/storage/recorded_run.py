@@ -1,0 +1,105 @@
+"""A recording, opened for analysis."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from msgspec import Struct
+from numpy.typing import ArrayLike, NDArray
+
+from experiments.storage.run_folder import KINDS, RECORDING
+from testbed.bus.messages import Truth
+from testbed.errors import InputError
+from testbed.geometry import MAX_GAP, wrap
+from testbed.recording.mcap_file import read_recording
+from testbed.recording.record_kinds import Ended, Estimate, Manifest, Started
+from testbed.recording.snapshot import Snapshot
+
+SPEED_SPAN = 0.05
+
+Array = NDArray[np.float64]
+M = TypeVar("M", bound=Struct)
+
+
+class Run:
+    """A run's records. Their times are on its timeline, where the scenario begins at `start`."""
+
+    def __init__(self, path: Path | str, kinds: Iterable[type[Struct]] | None = None) -> None:
+        """Open a run's folder or its recording, reading `kinds`: by default, everything but images."""
+        file = Path(path) / RECORDING if Path(path).is_dir() else Path(path)
+        if not file.is_file():
+            raise InputError(
+                f"{file}: there is no such recording. Name a run's folder, such as one in runs/."
+            )
+        wanted: list[type[Struct]] = [Manifest, Started, Ended]
+        wanted += [kind for kind in KINDS if kind is not Snapshot] if kinds is None else kinds
+        self.folder = file.parent
+        self.records: list[tuple[str, float, Any]] = list(read_recording(file, wanted))
+        self._by_kind: dict[type, list[tuple[str, float, Any]]] = defaultdict(list)
+        for record in self.records:
+            self._by_kind[type(record[2])].append(record)
+        if not (manifests := self.messages(Manifest)):
+            raise InputError(f"{file} ends before its manifest: the run was stopped as it began.")
+        self.manifest, self.plan = manifests[0], manifests[0].plan
+        self.started = next(iter(self.messages(Started)), None)
+        self.start = self.started.start if self.started else 0.0
+        cut_short = Ended(
+            "aborted", "the recording is cut short: the runner was killed, or the disk was full"
+        )
+        self.ended = next(iter(self.messages(Ended)), cut_short)
+
+    def of(self, kind: type[M], agent: str | None = None) -> list[tuple[str, float, M]]:
+        """Agent, time and message for each record of this kind, from one agent or from all."""
+        return [record for record in self._by_kind[kind] if agent is None or record[0] == agent]
+
+    def messages(self, kind: type[M], agent: str | None = None) -> list[M]:
+        """The same, without agents and times."""
+        return [message for _, _, message in self.of(kind, agent)]
+
+    @cached_property
+    def elapsed(self) -> float:
+        """How much of the scenario took place: all of it, or up to the last step of an aborted run."""
+        if self.ended.status == "completed":
+            return self.plan.duration
+        ends = [estimate.time - self.start + self.plan.dt for estimate in self.messages(Estimate)]
+        return min(round(max(ends, default=0.0), 6), self.plan.duration)
+
+    @cached_property
+    def tracks(self) -> dict[str, Array]:
+        """Each car's tracked frames: rows of time, x, y, unwrapped heading and speed (NaN if not given)."""
+        rows = defaultdict(list)
+        for truth in self.messages(Truth):
+            for name, pose in truth.cars.items():
+                rows[name].append(
+                    (truth.captured, *pose.position[:2], pose.yaw, truth.speeds.get(name, np.nan))
+                )
+        tracks = {name: np.array(sorted(track)) for name, track in rows.items()}
+        for track in tracks.values():
+            track[:, 3] = np.unwrap(track[:, 3])
+        return tracks
+
+    def truth(self, car: str, times: ArrayLike) -> Array:
+        """A car's true x, y, heading and speed at these times, with NaN wherever it was not tracked."""
+        at = np.asarray(times, dtype=float)
+        states = self._interpolated(car, at)
+        before, after = (self._interpolated(car, at + side * SPEED_SPAN / 2) for side in (-1, 1))
+        dx, dy = (after - before)[:, :2].T / SPEED_SPAN
+        derived = dx * np.cos(states[:, 2]) + dy * np.sin(states[:, 2])
+        states[:, 3] = np.where(np.isnan(states[:, 3]), derived, states[:, 3])
+        states[:, 2] = wrap(states[:, 2])
+        return states
+
+    def _interpolated(self, car: str, at: Array) -> Array:
+        states = np.full((len(at), 4), np.nan)
+        if (track := self.tracks.get(car)) is not None:
+            known = np.concatenate([[-np.inf], track[:, 0], [np.inf]])
+            index = np.searchsorted(known, at)
+            left, right = at - known[index - 1], known[index] - at
+            longest = max(MAX_GAP, self.plan.dt + 1e-6)  # a data set may hold one frame a step
+            valid = (left + right <= longest) | (np.minimum(left, right) < 1e-6)
+            for axis in range(4):
+                states[valid, axis] = np.interp(at[valid], track[:, 0], track[:, axis + 1])
+        return states

@@ -1,0 +1,163 @@
+"""What travels on the bus beside Messages A, B and C. `testbed.bus.routes` says who may send and hear each.
+
+Times inside a run are on its timeline: the hub's monotonic clock less the run's `epoch`.
+"""
+
+from typing import Annotated
+
+from msgspec import DecodeError, Meta, Struct
+
+from testbed.geometry import Pose
+from testbed.schema.inventory import Device
+from testbed.schema.plan import Plan
+
+# A message outside these bounds is refused as it is decoded, so no peer's arithmetic meets NaN or overflows.
+LARGEST = 1e9
+Number = Annotated[float, Meta(gt=-LARGEST, lt=LARGEST)]
+State = Annotated[list[Number], Meta(min_length=4, max_length=4)]  # x, y, heading, speed
+Index = Annotated[int, Meta(ge=0, lt=2**53)]
+Boot = Annotated[str, Meta(max_length=64)]
+
+MALFORMED = (DecodeError, UnicodeDecodeError, RecursionError)  # all that decoding a peer's bytes can raise
+
+
+class Echo(Struct, frozen=True):
+    """A clock probe. The broker answers it itself, with `hub` set to the hub's monotonic time."""
+
+    sent: float
+    hub: float = 0.0
+
+
+class Status(Struct, frozen=True, kw_only=True):
+    """How an agent's process is, in a run or between runs."""
+
+    boot: Boot  # new each time the process starts
+    pid: int
+    release: str
+    configuration: str
+    uptime: float
+    memory: int  # resident bytes
+    clock_offset: float | None  # hub clock minus the agent's; None until synchronized
+    clock_uncertainty: float | None
+    rates: dict[str, float]  # readings a second, by kind
+    voltage: float | None
+    problem: str | None  # what is wrong with its equipment, and the fix
+    bodies: dict[int, str]  # the rigid bodies that Motive lists
+    run: str | None  # the current or last run
+    finished: bool
+    recorded: Index  # how many records it has made in that run
+
+
+class Prepare(Struct, frozen=True):
+    """Get ready for a run. `start` is set when the run is already under way, and then no car may drive."""
+
+    run: str
+    epoch: float
+    plan: Plan
+    start: float | None = None
+
+
+class Progress(Struct, frozen=True):
+    """How an agent's logic is. The first one acknowledges the plan and its events."""
+
+    run: str
+    waiting_for: str | None
+    start: float | None  # acknowledges `Start`
+    halt: "Halt | None" = None
+
+
+class Halt(Struct, frozen=True):
+    """Why a car stopped by itself."""
+
+    cause: str  # estop, hub, board, battery, clock or late
+    text: str
+
+
+class Start(Struct, frozen=True):
+    """The scenario's time zero, which lies ahead."""
+
+    run: str
+    start: float
+
+
+class Heartbeat(Struct, frozen=True):
+    """The runner is alive and its guard is content."""
+
+    run: str
+    time: float
+
+
+class Stop(Struct, frozen=True):
+    """The run is over: stop driving and stepping, but go on recording while the cars brake."""
+
+    run: str
+
+
+class Finish(Struct, frozen=True):
+    """Stop recording, and deliver what is left."""
+
+    run: str
+
+
+class Estop(Struct, frozen=True):
+    """Stop every car now, whatever the run."""
+
+    who: str
+
+
+class Truth(Struct, frozen=True, omit_defaults=True):
+    """The rear-axle poses of the cars that are tracked in one frame."""
+
+    captured: float
+    frame: int
+    cars: dict[str, Pose]
+    speeds: dict[str, float] = {}  # known in a simulation; otherwise derived from the poses
+
+
+class Fix(Struct, frozen=True):
+    """A target's emulated GPS: its tracked pose with the scripted noise and faults."""
+
+    captured: Number
+    x: Number
+    y: Number
+    heading: Number
+    variance: Annotated[float, Meta(gt=LARGEST**-3, lt=LARGEST)]  # of each of x and y
+
+
+class Beacon(Struct, frozen=True):
+    """Where the sender believes it is, so that cameras can tell the cars apart."""
+
+    time: Number
+    state: State
+    spread: Number  # σ of the position
+
+
+class Records(Struct, frozen=True):
+    """A batch for the recording, numbered from `first`. Those before `oldest` are gone for good."""
+
+    run: str
+    boot: Boot
+    first: Index
+    oldest: Index
+    items: list[tuple[str, float, bytes]]  # kind, time, JSON
+
+
+class RecordsAck(Struct, frozen=True):
+    """Every record before `next` has been taken."""
+
+    run: str
+    boot: str
+    next: int
+
+
+class Wires(Struct, frozen=True):
+    """Where the virtual world listens, on the hub."""
+
+    motive: int
+    drives: dict[str, int]
+    imus: dict[str, int]
+    devices: dict[str, Device]
+
+
+class Look(Struct, frozen=True):
+    """Ask a camera for its newest image, or the mocap agent for its newest frame."""

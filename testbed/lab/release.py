@@ -1,0 +1,23 @@
+"""A release: the code that agents run, named by its content."""
+
+import hashlib
+from functools import cache
+from pathlib import Path
+
+PACKAGES = ("smc", "testbed", "devices")
+
+
+def source_files() -> dict[str, Path]:
+    """The release's files, by their path inside it."""
+    root = Path(__file__).resolve().parents[2]
+    files = (file for package in PACKAGES for file in (root / package).rglob("*.py"))
+    return {file.relative_to(root).as_posix(): file for file in sorted(files)}
+
+
+@cache
+def release_name() -> str:
+    """The name of the release that this process was started from."""
+    digest = hashlib.sha256()
+    for name, file in source_files().items():
+        digest.update(name.encode() + b"\0" + file.read_bytes() + b"\0")
+    return digest.hexdigest()[:12]

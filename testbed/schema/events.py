@@ -1,0 +1,75 @@
+"""Scripted events: what a scenario may change, and when."""
+
+from typing import Literal
+
+from testbed.schema.inventory import NonNegative, Positive, Section, Share
+
+Level = int | list[Positive]  # a level's number, or its box: x, y, heading, speed
+Restore = Literal["restore"]
+
+
+class SensorFault(Section, frozen=True):
+    """What is wrong with the IMU or the encoder. The filter is told of `noise`, and of nothing else."""
+
+    noise: NonNegative = 0.0  # σ, added to the sensor's own
+    bias: float = 0.0
+    drift: float = 0.0  # a second
+    freeze: bool = False  # the last value repeats
+    dropout: bool = False
+
+
+class PositionFault(Section, frozen=True):
+    """What is wrong with the emulated GPS. The filter is told of `noise`, and of nothing else."""
+
+    noise: Positive | None = None  # σ, in place of the healthy one
+    bias: tuple[float, float] = (0.0, 0.0)
+    drift: tuple[float, float] = (0.0, 0.0)
+    freeze: bool = False
+    dropout: bool = False
+
+
+class CameraFault(Section, frozen=True):
+    """What is wrong with a camera. Its offers stay as confident and as cheap as before."""
+
+    blind: bool = False
+    bias: tuple[float, float] = (0.0, 0.0)  # in the world frame
+    delay: NonNegative = 0.0
+
+
+class LinkFault(Section, frozen=True):
+    """What happens to a device's Messages A, B and C; heartbeats and stops are never touched."""
+
+    delay: NonNegative = 0.0
+    jitter: NonNegative = 0.0  # each message waits up to this much longer
+    loss: Share = 0.0
+    outage: bool = False
+
+
+class Request(Section, frozen=True):
+    """Open a service session, or change the open one."""
+
+    level: Level | None = None  # the scenario's `level` when left out
+    ceiling: NonNegative | None = None  # the most to pay in one step
+
+
+class Event(Section, frozen=True, omit_defaults=True):
+    """One moment of a scenario. A fault replaces the one before it and lasts until `restore`."""
+
+    at: NonNegative
+    phase: str | None = None
+    device: str | None = None  # every device that the change can apply to, when left out
+    position: PositionFault | Restore | None = None
+    imu: SensorFault | Restore | None = None
+    encoder: SensorFault | Restore | None = None
+    camera: CameraFault | Restore | None = None
+    link: LinkFault | Restore | None = None
+    service: Request | Literal["request", "end"] | None = None
+    price: NonNegative | None = None
+    speed: NonNegative | None = None
+
+    def changes(self) -> list[str]:
+        """The keys by which this event changes a device."""
+        return [key for key in CHANGES if getattr(self, key) is not None]
+
+
+CHANGES = ("position", "imu", "encoder", "camera", "link", "service", "price", "speed")

@@ -1,0 +1,108 @@
+import math
+
+import numpy as np
+import pytest
+
+from experiments.logs.mrclam_protocol import ROBOTS, read_dataset, run_robot
+from testbed.errors import InputError
+
+
+def observed(dataset, estimator, seed=0):
+    """Position RMSE, coverage and median k* over the steps with a sighting, for all five robots."""
+    steps = [
+        step
+        for robot in ROBOTS
+        for step in run_robot(dataset, robot, estimator=estimator, seed=seed)
+        if step.b.offered and step.truth is not None
+    ]
+    assert len(steps) > 3000
+    errors = np.array([(step.estimate - step.truth)[:2] for step in steps])
+    bounds = np.array([step.bounds[:2] for step in steps])
+    return math.sqrt(2 * np.mean(errors**2)), (np.abs(errors) <= bounds).all(axis=1).mean(), np.median(bounds)
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(1, 5))])
+def test_the_robust_box_holds_on_real_robots(data, seed):
+    rmse, coverage, bound = observed(read_dataset(data / "mrclam6"), "robust", seed)
+    assert coverage >= 0.96 and bound <= 0.12 and rmse <= 0.062
+
+
+@pytest.mark.long
+def test_it_holds_when_barcodes_are_misread(data):
+    """For ten seconds at a time, 6 % of the barcodes in view, landmarks' too, are read as a robot's."""
+    dataset = read_dataset(data / "mrclam6")
+    barcodes = [robot.barcode for robot in dataset.values()]
+    for number, robot in dataset.items():
+        rng, log = np.random.default_rng(number), robot.sightings
+        spells = log[:, 0] // 10 * 1000 + log[:, 1]
+        for spell in np.unique(spells):
+            if rng.random() < 0.06:
+                log[spells == spell, 1] = rng.choice(barcodes)
+    rmse, coverage, _ = observed(dataset, "robust")
+    assert coverage >= 0.95 and rmse <= 0.07
+
+
+@pytest.mark.long
+def test_the_papers_box_does_not(data):
+    rmse, coverage, _ = observed(read_dataset(data / "mrclam6"), "paper")
+    assert coverage < 0.85 and rmse > 0.1
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """Robot n stands at (n, 0) facing back along x, so robot 2 sees robot 1 a metre ahead."""
+    (tmp_path / "Barcodes.dat").write_text("# Subject Barcode\n" + "".join(f"{n} {10 * n}\n" for n in ROBOTS))
+    times = [time for time in 100 + np.arange(101) / 10 if not 105 < time < 107]
+    for n in ROBOTS:
+        truth = "".join(f"{time} {n} 0 {math.pi * (-1) ** i}\n" for i, time in enumerate(times))
+        (tmp_path / f"Robot{n}_Groundtruth.dat").write_text(truth)
+        (tmp_path / f"Robot{n}_Odometry.dat").write_text("100 0 0\n100 0 0\n110 0 0\n")
+        (tmp_path / f"Robot{n}_Measurement.dat").write_text("# nothing seen\n")
+    sightings = ["101.1 10 1.2 0", "101.2 10 1.0 0", "102 99 1 0", "103 30 1 3.1", "106 10 1 0", "500 10 1 0"]
+    (tmp_path / "Robot2_Measurement.dat").write_text("\n".join(sightings))
+    return tmp_path
+
+
+def test_an_offer_is_the_last_sighting_of_the_targets_barcode_from_a_known_pose(folder):
+    steps = list(run_robot(read_dataset(folder), 1))
+    ((step, offer),) = [(step, offer) for step in steps for offer in step.offers]
+    assert (step.time, offer.sensor, step.b.selected) == (1.25, "robot2", ["robot2"])
+    assert offer.captured == pytest.approx(1.2) and offer.measurement.y == pytest.approx([1, 0])
+    assert np.array(offer.measurement.V) == pytest.approx(np.diag([0.11**2, 0.015**2]))
+
+
+def test_the_logged_speed_is_read_as_it_stands(folder):
+    assert {step.a.onboard.y[-1] for step in run_robot(read_dataset(folder), 1)} == {0}
+
+
+def test_nothing_is_made_up_in_a_vicon_gap(folder):
+    steps = {step.time: step for step in run_robot(read_dataset(folder), 1)}
+    assert steps[6.0].truth is None and steps[6.0].a.onboard.C == [[0, 0, 0, 1]]
+    assert np.abs(steps[4.25].truth) == pytest.approx([1, 0, math.pi, 0])
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("Robot3_Odometry.dat", None, "Robot3_Odometry.dat: no such file"),
+        ("Robot3_Odometry.dat", "# t v w\n1 0 0\n2 0\n", "Robot3_Odometry.dat, line 3: expected 3"),
+        ("Robot1_Groundtruth.dat", "1 0 0 0\n2 nan 0 0\n", "line 2: expected 4 finite numbers"),
+        ("Robot1_Measurement.dat", "<html>\n", "line 1: .*'<html>'"),
+        ("Robot1_Groundtruth.dat", "", "0 lines of data"),
+        ("Barcodes.dat", "1 10\n", "no line for robot 2"),
+        ("Robot1_Odometry.dat", "1 0 0\n2 0 0\n", "do not overlap"),
+    ],
+)
+def test_a_damaged_recording_is_explained(folder, name, text, message):
+    (folder / name).unlink()
+    if text is not None:
+        (folder / name).write_text(text)
+    with pytest.raises(InputError, match=message):
+        next(run_robot(read_dataset(folder), 1))
+
+
+def test_a_wrong_folder_or_robot_is_explained(folder):
+    with pytest.raises(InputError, match="is not a folder"):
+        read_dataset(folder / "missing")
+    with pytest.raises(InputError, match="no robot 6; choose from 1, 2"):
+        next(run_robot(read_dataset(folder), 6))
