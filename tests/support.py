@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import time
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -23,6 +24,26 @@ def command(module, *arguments, cwd=None, timeout=240, env=None):
         text=True,
         timeout=timeout,
     )
+
+
+@cache
+def help_of(name):
+    """A command's help, and the modules that it imported to give it."""
+    done = command(*name.split(), "--help", cwd=ROOT, env={"PYTHONPROFILEIMPORTTIME": "1"})
+    assert done.returncode == 0, done.stderr
+    return done.stdout, {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+
+
+def assert_holds(whole, part):
+    """Every value of the stored file is still there; keys may have been added since."""
+    if isinstance(part, dict):
+        for key, value in part.items():
+            assert_holds(whole[str(key)], value)
+    elif isinstance(part, list):
+        for now, then in zip(whole, part, strict=True):
+            assert_holds(now, then)
+    else:
+        assert whole == (pytest.approx(part) if isinstance(part, float) else part)
 
 
 def program(name, package):

@@ -4,13 +4,12 @@ import os
 import re
 import subprocess
 import sys
-from functools import cache
 from importlib import import_module
 from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT, command
+from tests.support import ROOT, command, help_of
 
 PAGES = {page.name: page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
 COMMANDS = [
@@ -33,14 +32,6 @@ def shell(script, folder):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
-
-
-@cache
-def help_of(name):
-    """A command's help, and the modules that it imported to give it."""
-    done = command(*name.split(), "--help", env={"PYTHONPROFILEIMPORTTIME": "1"})
-    assert done.returncode == 0, done.stderr
-    return done.stdout, {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
 
 
 @pytest.mark.realtime

@@ -39,11 +39,20 @@ class Grid:
     tasks: list[Task]
 
     @property
+    def first_seed(self) -> list[Task]:
+        """One run of each combination."""
+        return self.tasks[: len(self.tasks) // self.seeds]
+
+    @property
     def digest(self) -> str:
         """The same for two sweeps only if they differ in nothing but the number of seeds."""
+        return self.digest_with([task.plan for task in self.first_seed])
+
+    def digest_with(self, plans: Sequence[object]) -> str:
+        """The digest, were the first seed's plans written like these."""
         digest = hashlib.sha256()
-        for task in self.tasks[: len(self.tasks) // self.seeds]:
-            digest.update(msgspec.json.encode([task.values, task.plan]) + b"".join(task.files.values()))
+        for task, plan in zip(self.first_seed, plans, strict=True):
+            digest.update(msgspec.json.encode([task.values, plan]) + b"".join(task.files.values()))
         return digest.hexdigest()[:16]
 
 

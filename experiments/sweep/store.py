@@ -14,6 +14,7 @@ from experiments.storage.run_folder import MANIFEST, SUMMARY, write_json, write_
 from experiments.sweep.grid import Grid
 from experiments.sweep.worker import Outcome
 from testbed.errors import InputError, LabError
+from testbed.schema.plan import Plan
 
 DEFINITION, RUNS, LOCK = "sweep.json", "runs", ".lock"
 
@@ -58,7 +59,10 @@ def claim(folder: Path, grid: Grid, backend: str) -> Iterator[Definition]:
     )
     folder.mkdir(parents=True, exist_ok=True)
     if (folder / DEFINITION).exists():
-        _check_same(folder, read_definition(folder / DEFINITION), ours)
+        theirs = read_definition(folder / DEFINITION)
+        if theirs.digest != ours.digest and _only_written_differently(folder, theirs, grid):
+            theirs = msgspec.structs.replace(theirs, digest=ours.digest)
+        _check_same(folder, theirs, ours)
     elif any(not entry.name.startswith(".") for entry in folder.iterdir()):
         raise InputError(f"{folder} holds files, and no sweep to resume. Give another --out.")
     with (folder / LOCK).open("w") as lock:
@@ -70,6 +74,24 @@ def claim(folder: Path, grid: Grid, backend: str) -> Iterator[Definition]:
             ) from None
         write_json(folder / DEFINITION, ours)
         yield ours
+
+
+def _only_written_differently(folder: Path, theirs: Definition, grid: Grid) -> bool:
+    """Whether an earlier release made this same sweep. Its plans lack keys, so its digest is another."""
+    done = [task for task in grid.first_seed if (folder / RUNS / task.name / MANIFEST).exists()]
+    try:
+        manifests = [
+            msgspec.json.decode((folder / RUNS / task.name / MANIFEST).read_bytes()) for task in done
+        ]
+        written = [manifest["plan"] for manifest in manifests]
+        plans = msgspec.json.decode(msgspec.json.encode(written), type=list[Plan])
+    except (KeyError, msgspec.DecodeError):
+        return False
+    if not done or plans != [task.plan for task in done] or theirs.varied != grid.varied:
+        return False
+    if len(done) < len(grid.first_seed):  # only the digest knows the files, and it needs every plan
+        return not any(task.files for task in done)
+    return grid.digest_with(written) == theirs.digest
 
 
 def _check_same(folder: Path, theirs: Definition, ours: Definition) -> None:
