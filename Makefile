@@ -3,19 +3,27 @@ PYTHON ?= python3
 VENV ?= .venv
 VISION ?= .venv-vision
 BIN = $(VENV)/bin
-DEBIAN = chromium iproute2 libfaketime libusb-1.0-0 nftables openssh-client openssh-server poppler-utils
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q
+DEBIAN = chromium iproute2 libfaketime libusb-1.0-0 nftables openssh-client openssh-server poppler-utils rsync
 
-.PHONY: demo setup test lint test-vision test-long bench lock system
+.PHONY: demo setup test test-slow compiled lint test-vision test-long bench lock system
 
 demo: setup
 	$(BIN)/python -m experiments.run degrade_gps
 
 setup: $(VENV)/.installed
 
-# Tests that keep real deadlines run afterwards, with the machine to themselves.
-test: lint system
-	$(BIN)/pytest -q -n auto --dist loadfile -m 'not realtime and not vision and not long'
-	$(BIN)/pytest -q -m 'realtime and not vision and not long'
+test: lint system compiled
+	$(PYTEST) -n auto --dist loadfile -m 'not (realtime or slow or vision or long)'
+
+# Tests that keep real deadlines run last, with the machine to themselves.
+test-slow: system compiled
+	$(PYTEST) -n auto --dist loadfile -m 'slow and not (realtime or vision or long)'
+	$(PYTEST) -m 'realtime and not (vision or long)'
+
+# Tests start hundreds of commands, each of which would compile the code anew under PYTHONDONTWRITEBYTECODE.
+compiled: $(VENV)/.developer
+	@$(BIN)/python -m compileall -q smc testbed devices experiments calibration
 
 lint: $(VENV)/.developer
 	$(BIN)/ruff check .
@@ -26,8 +34,8 @@ lint: $(VENV)/.developer
 test-vision: $(VISION)/.installed system
 	$(VISION)/bin/pytest -q -m vision
 
-test-long: $(VENV)/.developer system
-	$(BIN)/pytest -q -m long
+test-long: system compiled
+	$(PYTEST) -m long
 
 bench: $(VENV)/.developer system
 	$(BIN)/python -m benchmarks

@@ -16,6 +16,14 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def shared_runs(tmp_path_factory, worker_id):
+    """Where `tests.labs.shared_run` keeps its runs, for all of this session's workers."""
+    own = tmp_path_factory.getbasetemp()
+    (folder := (own if worker_id == "master" else own.parent) / "shared-runs").mkdir(exist_ok=True)
+    os.environ["TESTBED_SHARED_RUNS"] = str(folder)
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of captures and data sets that other people made."""

@@ -1,7 +1,13 @@
 """Labs and lockstep runs for tests."""
 
+import fcntl
+import hashlib
 import math
+import os
+import tempfile
+from pathlib import Path
 
+import msgspec
 from msgspec.structs import replace
 
 from experiments.analysis.summary import summarize
@@ -37,6 +43,25 @@ def fast_run(folder, scenario, *settings, lab=None):
 
 def fast_summary(folder, scenario, *settings, lab=None):
     return summarize(fast_run(folder, scenario, *settings, lab=lab))
+
+
+def shared_run(scenario, *settings):
+    """A run in the shipped lab, only to be read. Equal plans are run once, by the first worker to ask."""
+    plan = plan_of(scenario, *settings)
+    folder = Path(
+        os.environ["TESTBED_SHARED_RUNS"], hashlib.sha256(msgspec.json.encode(plan)).hexdigest()[:16]
+    )
+    with folder.with_suffix(".lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not folder.exists():
+            draft = Path(tempfile.mkdtemp(dir=folder.parent))
+            record_run(shipped_lab(), plan, draft, fast=True)
+            draft.rename(folder)
+    return Run(folder)
+
+
+def shared_summary(scenario, *settings):
+    return summarize(shared_run(scenario, *settings))
 
 
 def assert_main_job(summary):

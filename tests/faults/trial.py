@@ -68,7 +68,7 @@ class Trial:
         wait(lambda: words in self.rig.log(RUNNER), f"the runner to say {words!r}", 10)
 
     def carry_out(self, case):
-        """Run the case, check it, and print its row of the table in docs/safety.md."""
+        """Run the case, check it, and print what was seen as a row of a table."""
         case.before(self)
         self.start_run(UNTIL_STOPPED if case.reason else case.duration)
         time.sleep(0.6)

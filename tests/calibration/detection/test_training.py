@@ -44,7 +44,7 @@ def cache_key():
         msgspec.json.encode([scenario.path, scenario.cars, RECIPE]),
         msgspec.json.encode([(device.camera, device.size, device.virtual.parked) for device in devices]),
         metadata.version("torch").encode(),
-        *((ROOT / "calibration" / name).read_bytes() for name in ("labels.py", "training.py")),
+        *((ROOT / "calibration/detection" / name).read_bytes() for name in ("labels.py", "training.py")),
     ]
     return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
 

@@ -43,6 +43,7 @@ def write_lab(path, calibrated):
     return truths
 
 
+@pytest.mark.slow
 def test_one_drive_finds_every_camera_and_restores_the_bound(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     inventory = tmp_path / "inventory.yaml"

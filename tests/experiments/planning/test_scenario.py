@@ -12,7 +12,14 @@ from experiments.planning.scenario import shipped_scenarios
 from smc.messages import MessageB, MessageC
 from testbed.errors import InputError
 from testbed.recording.record_kinds import DriveCommand, Estimate, Notice, StepInput
-from tests.labs import Rig, fast_run, fast_summary, plan_of, replace_inventory, shipped_lab
+from tests.labs import (
+    Rig,
+    plan_of,
+    replace_inventory,
+    shared_run,
+    shared_summary,
+    shipped_lab,
+)
 from tests.support import command
 
 DEGRADED = "{at: 0, position: {noise: 0.11}}"
@@ -33,15 +40,14 @@ def short(*events, duration=4):
     ],
 )
 def test_shipped_scenarios_complete_with_the_guards_on(name, estimator):
-    """The scenarios for the robust estimator are run, under both, in test_robust_scenarios.py."""
-    rig = Rig(plan_of(name, f"estimator={estimator}"))
-    assert rig.run().director.ended.status == "completed" and not rig.of(Notice)
+    """The scenarios for the robust estimator are run, under both, in scenarios/test_robust.py."""
+    summary = shared_summary(name, f"estimator={estimator}")
+    assert summary["status"] == "completed" and not summary["notices"]
 
 
-def test_paper_simulation_certified_meets_the_level_for_no_more_than_paper_pays(tmp_path):
+def test_paper_simulation_certified_meets_the_level_for_no_more_than_paper_pays():
     paper, certified = (
-        fast_summary(tmp_path / name, "paper_simulation", f"selector={name}")
-        for name in ("paper", "certified")
+        shared_summary("paper_simulation", f"selector={name}") for name in ("paper", "certified")
     )
     assert certified["service"]["steps"] == 390 and certified["timing"] is None
     assert certified["service"]["level_met"] >= 0.99 > paper["service"]["level_met"]
@@ -49,14 +55,14 @@ def test_paper_simulation_certified_meets_the_level_for_no_more_than_paper_pays(
 
 
 @pytest.mark.long
-def test_paper_simulation_coverage_over_20_seeds(tmp_path):
-    blocks = [fast_summary(tmp_path / str(n), "paper_simulation", f"seed={n}")["service"] for n in range(20)]
+def test_paper_simulation_coverage_over_20_seeds():
+    blocks = [shared_summary("paper_simulation", f"seed={n}")["service"] for n in range(20)]
     assert np.mean([block["within_certified"]["all"] for block in blocks]) >= 0.95
     assert np.mean([block["nees"] for block in blocks]) == pytest.approx(4, abs=0.3)
 
 
-def test_two_targets_share_the_cameras_and_the_ledger_adds_up(tmp_path):
-    summary = fast_summary(tmp_path, "two_targets")
+def test_two_targets_share_the_cameras_and_the_ledger_adds_up():
+    summary = shared_summary("two_targets")
     for blocks in summary["targets"].values():
         assert blocks["service"]["rmse"]["position"] < 0.8 * blocks["service"]["onboard_rmse"]["position"]
     assert min(summary["charged"].values()) > 0
@@ -120,7 +126,7 @@ def test_a_price_change_moves_the_custom():
     ("sensor", "field", "sigma"),
     [("position", "position", 0.01), ("imu", "heading", 0.14), ("encoder", "speed", 0.1)],
 )
-def test_onboard_faults(tmp_path, sensor, field, sigma):
+def test_onboard_faults(sensor, field, sigma):
     bias, drift = ("[0.1, 0]", "[0.05, 0]") if sensor == "position" else ("0.5", "0.25")
     faults = [
         f"{{bias: {bias}}}",
@@ -131,7 +137,7 @@ def test_onboard_faults(tmp_path, sensor, field, sigma):
         "restore",
     ]
     events = ", ".join(f"{{at: {2 * n}, {sensor}: {fault}}}" for n, fault in enumerate(faults))
-    run = fast_run(tmp_path, "degrade_gps", "speed=0", "duration=12", f"timeline=[{events}]")
+    run = shared_run("degrade_gps", "speed=0", "duration=12", f"timeline=[{events}]")
     readings = [getattr(inputs, field) for inputs in run.messages(StepInput)]
     truth = steps_of(run).truth[0, {"position": 0, "imu": 2, "encoder": 3}[sensor]]
     biased, drifting, frozen, absent, noisy, restored = (readings[40 * n + 1 : 40 * n + 40] for n in range(6))
@@ -147,10 +153,10 @@ def test_onboard_faults(tmp_path, sensor, field, sigma):
     assert errors(restored).std() == pytest.approx(sigma, rel=0.35)
 
 
-def test_camera_faults(tmp_path):
+def test_camera_faults():
     faults = ["{bias: [0.3, 0]}", "{delay: 0.1}", "{blind: true}", "restore"]
     events = ", ".join(f"{{at: {n}, device: rsu1, camera: {fault}}}" for n, fault in enumerate(faults))
-    run = fast_run(tmp_path, "degrade_gps", "speed=0", "duration=4", f"timeline=[{events}]")
+    run = shared_run("degrade_gps", "speed=0", "duration=4", f"timeline=[{events}]")
     x = steps_of(run).truth[0, 0]
     offers = np.array(
         [(t - run.start, t - c.captured, c.measurement.y[0] - x) for _, t, c in run.of(MessageC, "rsu1")]

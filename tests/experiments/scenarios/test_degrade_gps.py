@@ -15,24 +15,24 @@ from smc.messages import EndService, MessageA, MessageB, MessageC
 from testbed.bus.messages import Fix, Truth
 from testbed.geometry import Pose
 from testbed.recording.record_kinds import Applied, DriveCommand, Estimate
-from tests.labs import Rig, assert_main_job, fast_run, fast_summary, plan_of
+from tests.labs import Rig, assert_main_job, plan_of, shared_run, shared_summary
 from tests.support import command
 
 
 @pytest.fixture(scope="module")
-def run(tmp_path_factory):
-    return fast_run(tmp_path_factory.mktemp("run"), "degrade_gps")
+def run():
+    return shared_run("degrade_gps")
 
 
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("real_lane", [False, True])
-def test_the_service_meets_its_figures(tmp_path, request, seed, real_lane):
+def test_the_service_meets_its_figures(request, seed, real_lane):
     lane = [f"path={request.getfixturevalue('data')}/paths/roundabout_lane_two.json"] if real_lane else []
-    assert_main_job(fast_summary(tmp_path, "degrade_gps", f"seed={seed}", *lane))
+    assert_main_job(shared_summary("degrade_gps", f"seed={seed}", *lane))
 
 
-def test_level_3_costs_more_than_level_1_and_is_more_accurate(tmp_path):
-    low, high = (fast_summary(tmp_path / str(n), "degrade_gps", f"level={n}")["service"] for n in (1, 3))
+def test_level_3_costs_more_than_level_1_and_is_more_accurate():
+    low, high = (shared_summary("degrade_gps", f"level={n}")["service"] for n in (1, 3))
     assert high["cost_per_step"] > 1.3 * low["cost_per_step"]
     assert high["rmse"]["position"] < 0.95 * low["rmse"]["position"]
 
@@ -83,7 +83,7 @@ def test_a_seed_gives_the_same_numbers_in_another_process(run, tmp_path):
     assert Run(tmp_path / "again").records[1:] == run.records[1:]
     assert json.loads((tmp_path / "again/summary.json").read_text())["service"] == summarize(run)["service"]
     assert json.loads((tmp_path / "again/manifest.json").read_text())["seed"] == 0
-    other = fast_run(tmp_path / "other", "degrade_gps", "seed=1", "duration=1")
+    other = shared_run("degrade_gps", "seed=1", "duration=1")
     assert other.messages(Estimate)[0].state != run.messages(Estimate)[0].state
 
 

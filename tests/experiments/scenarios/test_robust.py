@@ -6,7 +6,7 @@ import pytest
 
 from experiments.analysis.steps import steps_of
 from experiments.analysis.summary import summarize
-from tests.labs import fast_run, fast_summary
+from tests.labs import shared_run, shared_summary
 from tests.support import command
 
 SCENARIOS = ["fast_lap", "lossy_link", "faulty_rsu", "gps_outage"]
@@ -15,8 +15,8 @@ SEEDS = [pytest.param(seed, marks=[pytest.mark.long] if seed else []) for seed i
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("name", SCENARIOS)
-def test_robust_keeps_the_error_in_its_certified_box(tmp_path, name, seed):
-    summary = fast_summary(tmp_path, name, f"seed={seed}", "estimator=robust")
+def test_robust_keeps_the_error_in_its_certified_box(name, seed):
+    summary = shared_summary(name, f"seed={seed}", "estimator=robust")
     service = summary["service"]
     assert (summary["status"], summary["warnings"]) == ("completed", [])
     assert service["within_certified"]["position"] >= 0.95
@@ -24,20 +24,20 @@ def test_robust_keeps_the_error_in_its_certified_box(tmp_path, name, seed):
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
-def test_the_onboard_sensors_alone_meet_no_level(tmp_path, name):
-    summary = fast_summary(tmp_path, name, "selector=none", "level=1", "duration=8", "settle=6")
+def test_the_onboard_sensors_alone_meet_no_level(name):
+    summary = shared_summary(name, "selector=none", "level=1", "duration=8", "settle=6")
     assert summary["service"]["steps"] == 40 and summary["service"]["level_met"] == 0
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
-def test_paper_completes_them_too_but_its_bound_fails_on_late_or_wrong_cameras(tmp_path, name):
-    summary = fast_summary(tmp_path, name, "estimator=paper")
+def test_paper_completes_them_too_but_its_bound_fails_on_late_or_wrong_cameras(name):
+    summary = shared_summary(name, "estimator=paper")
     assert summary["status"] == "completed"
     assert (summary["service"]["within_certified"]["position"] < 0.9) == (name in ("fast_lap", "faulty_rsu"))
 
 
-def test_a_faulty_camera_is_not_paid_until_it_recovers(tmp_path):
-    run = fast_run(tmp_path, "faulty_rsu")
+def test_a_faulty_camera_is_not_paid_until_it_recovers():
+    run = shared_run("faulty_rsu")
     steps = steps_of(run)
     paid = {
         phase: sum("rsu1" in step.payments for step in steps[steps.phase == phase].records)

@@ -24,6 +24,7 @@ def started(done):
     return [line.split()[0] for line in done.stdout.splitlines() if line.endswith("started")]
 
 
+@pytest.mark.slow
 def test_the_virtual_lab_deploys_offline_and_is_operated_in_parts(site):
     offline = {"env": {"PIP_NO_INDEX": "1", "XDG_CACHE_HOME": str(site.folder / "cache")}}
     done = site.fab("deploy", **offline)
