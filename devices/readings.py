@@ -38,6 +38,7 @@ class MocapFrame(Struct, frozen=True):
     captured: float
     frame: int
     bodies: list[Body]
+    playback: bool = False  # Motive is in Edit mode, and these are a take's poses
 
 
 class Detection(Struct, frozen=True):

@@ -10,7 +10,7 @@ from devices.agents.link import Link
 from devices.agents.part import ALL, RECORD, RESOLUTION, Output, Outputs, Part
 from smc.messages import MessageA, MessageB, MessageC
 from testbed.bus.messages import Halt, Prepare, Progress, Start
-from testbed.bus.routes import MOCAP
+from testbed.bus.routes import MOCAP, WORLD
 from testbed.recording.record_kinds import Applied, Health, Joined
 from testbed.schema.events import Event
 
@@ -112,5 +112,7 @@ class Agent:
 
 
 def _is_for(event: Event, name: str) -> bool:
-    """The mocap agent makes every target's GPS, so position faults are its to apply."""
+    """The mocap agent makes every target's GPS, and stands in for the world's agent in lockstep."""
+    if event.mocap is not None:
+        return name in (MOCAP, WORLD)
     return name == (MOCAP if event.position is not None else event.device)

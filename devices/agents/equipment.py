@@ -21,6 +21,7 @@ from testbed.bus.routes import MOCAP, WORLD
 from testbed.errors import LabError
 from testbed.lab.process_startup import Configuration
 from testbed.recording.record_kinds import DriveCommand
+from testbed.schema.events import Event
 from testbed.schema.inventory import Detector, Device
 from testbed.schema.plan import Plan
 
@@ -62,6 +63,9 @@ class Equipment:
 
     def begin(self, run: str, plan: Plan) -> None:
         """A run is being prepared."""
+
+    def apply(self, event: Event) -> None:
+        """A scripted event has taken effect."""
 
     def drive(self, command: DriveCommand) -> None:
         """Command the drive board."""
@@ -244,6 +248,9 @@ class VirtualLab(Equipment):
 
     def begin(self, run: str, plan: Plan) -> None:
         self._lab.reset(plan, time.monotonic())
+
+    def apply(self, event: Event) -> None:
+        self._lab.world.apply(event)
 
     def close(self) -> None:
         self._lab.close()

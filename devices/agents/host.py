@@ -24,7 +24,7 @@ from testbed.bus.peer import Bus
 from testbed.errors import LabError
 from testbed.lab.process_startup import Configuration
 from testbed.lab.release import release_name
-from testbed.recording.record_kinds import DriveCommand, Health, Served
+from testbed.recording.record_kinds import Applied, DriveCommand, Health, Served
 from testbed.recording.spool import Spool
 
 CHORES_PERIOD = 0.1  # records and status go out this often
@@ -129,6 +129,8 @@ class Host:
         for message, to in outputs:
             if to == RECORD:
                 self._spool.add(now, message)
+                if isinstance(message, Applied):
+                    self._equipment.apply(message.event)
             elif to == BOARD:
                 assert isinstance(message, DriveCommand)
                 self._equipment.drive(message)

@@ -21,9 +21,11 @@ class Mocap(Part):
     hears = (MocapFrame, Truth)
 
     def __init__(self, plan: Plan) -> None:
-        self._tracker = Tracker(plan.devices) if plan.ideal_sensors is None else Tracker({})
+        self._tracker = Tracker(plan.devices if plan.ideal_sensors is None else {}, plan.safety.longest)
         self._receivers = {name: Gps(name, plan) for name in plan.targets}
         self._last_sent = -math.inf
+        self._tracked: set[str] = set()
+        self._unsent: Truth | None = None
 
     def waiting_for(self, now: float) -> str | None:
         return (
@@ -31,6 +33,8 @@ class Mocap(Part):
         )
 
     def apply(self, now: float, event: Event) -> None:
+        if event.position is None:
+            return
         gps = self._receivers[event.device or ""]
         gps.fault = event.position if isinstance(event.position, PositionFault) else PositionFault()
         gps.since = now
@@ -39,10 +43,18 @@ class Mocap(Part):
         if isinstance(message, MocapFrame):
             message = Truth(message.captured, message.frame, self._tracker.update(message))
         assert isinstance(message, Truth)
+        changed, self._tracked = self._tracked != message.cars.keys(), set(message.cars)
+        if changed and self._unsent is not None:  # so that a gap looks no longer on the bus than it was
+            yield self._unsent, ALL
+        self._unsent = None
         if not 0 <= message.captured - self._last_sent < SEND_PERIOD:
             self._last_sent = message.captured
             yield message, ALL
             for name, gps in self._receivers.items():
                 if name in message.cars and (fix := gps.fix(message.captured, message.cars[name])):
                     yield fix, name
+        elif changed:
+            yield message, ALL
+        else:
+            self._unsent = message
         yield message, RECORD

@@ -9,6 +9,7 @@ from devices.natnet import wire
 from devices.natnet.frames import FrameConverter
 from devices.natnet.sockets import Sockets
 from devices.natnet.takes import Takes
+from devices.natnet.tracking import PLAYBACK
 from devices.natnet.wire import Message, RawFrame, ServerInfo
 from devices.readings import MocapFrame
 from testbed.schema.inventory import OptiTrack
@@ -66,7 +67,10 @@ class NatNetClient:
 
     @property
     def problem(self) -> str | None:
-        """Why no frames come, with the fix. None while they do, and for the first half second."""
+        """Why no live frames come, with the fix. None while they do, and for the first half second."""
+        answers = self._now - max(self._heard, self._framed) <= SILENCE
+        if answers and self._last_frame and self._last_frame.flags & wire.EDIT_MODE:
+            return f"{PLAYBACK}."
         if self._first_poll is None or self._now - max(self._framed, self._first_poll) <= SILENCE:
             return None
         config, server = self._config, self.server

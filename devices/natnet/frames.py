@@ -3,7 +3,7 @@
 import math
 from collections import deque
 
-from devices.natnet.wire import RawBody, RawFrame
+from devices.natnet.wire import EDIT_MODE, RawBody, RawFrame
 from devices.readings import Body, MocapFrame
 from testbed.bus.clock import ClockMap
 from testbed.geometry import Pose
@@ -57,7 +57,7 @@ class FrameConverter:
                     Body(body.id, names.get(body.id), body.tracked, world_pose(body, self._up_axis))
                     for body in frame.bodies
                 ]
-                converted.append(MocapFrame(captured, frame.number, bodies))
+                converted.append(MocapFrame(captured, frame.number, bodies, bool(frame.flags & EDIT_MODE)))
         return converted
 
     def _by_ticks(self, frame: RawFrame) -> float:

@@ -65,7 +65,7 @@ class Sockets:
         with _udp() as fresh:
             try:
                 fresh.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-                fresh.bind((group or "", port))
+                fresh.bind(("", port))  # not to the group, so that "Multicast as Broadcast" arrives too
                 if group is not None:
                     membership = socket.inet_aton(group) + socket.inet_aton(self._facing_motive())
                     fresh.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)

@@ -4,51 +4,97 @@ import math
 from typing import NamedTuple
 
 from devices.readings import Body, MocapFrame
-from testbed.geometry import Pose, wrap
-from testbed.schema.inventory import Device
+from testbed.geometry import Pose, Vector, wrap
+from testbed.schema.inventory import USUAL_TIMEOUT, Device
 
 MARGIN = 1.5  # on a car's top speed, and on how sharply it can turn
 SLACK, TURN_SLACK = 0.05, 0.35  # a step in position or yaw this small is never a jump
-SETTLE = 1.0  # how long a body must stay after a jump; well past the 0.3 s at which the guard stops the cars
+SETTLE = 0.7  # how long a body must stay after a jump, beyond the time-out at which the guard stops the cars
 FORESIGHT = 0.5  # how long a car's last velocity says where to expect it
+SURPRISE = 0.02  # a pose that is taken though this far from where it was expected may prove an outlier
+STEEPEST = 1.0  # rad; no car on a floor points further up or down
+PLAYBACK = "Motive is in Edit mode, playing a take back: put it in Live mode"
+WRONG_AXIS = "set `optitrack.up_axis` to the up axis in Motive's streaming settings"
 
 
 class _Fix(NamedTuple):
     time: float
-    position: tuple[float, float, float]
+    position: Vector
     yaw: float
 
 
-class _Car:
-    """One device's trusted track and, after a jump, the doubted one."""
+class _Track(NamedTuple):
+    """One account of where a car is: its last pose and velocity, and since when it has been told."""
 
-    def __init__(self, device: Device) -> None:
+    last: _Fix
+    velocity: complex
+    since: float
+
+    def then(self, fix: _Fix) -> "_Track":
+        step, span = complex(*fix.position[:2]) - complex(*self.last.position[:2]), fix.time - self.last.time
+        return _Track(fix, step / span if span > 0 else 0j, self.since)
+
+    def misses(self, fix: _Fix) -> float:
+        """How far `fix` is from where this track expects the car."""
+        (x, y, z), ahead = self.last.position, self.velocity * min(fix.time - self.last.time, FORESIGHT)
+        return math.dist((x + ahead.real, y + ahead.imag, z), fix.position)
+
+
+class _Car:
+    """One device's trusted track and its rivals. Each pose goes to the one that explains it best.
+
+    The doubted track begins with a jump. The former one is the trusted track as it was before a surprise, to
+    go back to if that was an outlier.
+    """
+
+    def __init__(self, device: Device, settle: float) -> None:
         self.body = device.rigid_body
         self.rear_axle = device.rear_axle.pose()
         self.why_missing: str | None = "no frame has come from Motive"
-        self.trusted: _Fix | None = None
-        self._before: _Fix | None = None
-        self._doubted: _Fix | None = None
-        self._doubted_since = 0.0
+        self._trusted: _Track | None = None
+        self._doubted: _Track | None = None
+        self._former: _Track | None = None
+        self._settle, self._wheelbase = settle, device.wheelbase
         self._speed = MARGIN * device.max_speed
         self._curvature = MARGIN * math.tan(device.max_steering) / device.wheelbase
 
     def accepts(self, fix: _Fix, cars: list["_Car"]) -> bool:
-        if self._doubted is not None and self._can_reach(self._doubted, fix):
+        if self._trusted is None:
+            self._trusted = _Track(fix, 0j, fix.time)
+            return True
+        if self._former is not None and fix.time - self._former.since > FORESIGHT:
+            self._former = None
+        track = self._best_for(fix)
+        if track is not None and track is self._doubted:
             # Still where it jumped to. That the car could have driven there by now proves nothing.
-            self._doubted = fix
-            if fix.time - self._doubted_since < SETTLE:
+            self._doubted = track.then(fix)
+            if fix.time - track.since < self._settle:
                 return False
-            self.trusted = None
-        elif self.trusted is not None and (
-            not self._can_reach(self.trusted, fix) or self._took_anothers_place(fix, cars)
-        ):
-            self._doubted, self._doubted_since = fix, fix.time
+            self._former = None
+        elif track is None or self._took_anothers_place(track, fix, cars):
+            self._doubted = _Track(fix, self._trusted.velocity, fix.time)
             return False
-        self._before, self.trusted, self._doubted = self.trusted, fix, None
+        elif self._former is None and track.misses(fix) > SURPRISE:
+            self._former = track._replace(since=fix.time)
+        elif track is self._former:
+            self._former = track.then(fix)
+        self._trusted, self._doubted = track.then(fix), None
         return True
 
-    def _can_reach(self, start: _Fix, end: _Fix) -> bool:
+    def _best_for(self, fix: _Fix) -> _Track | None:
+        """The former track comes in only when the trusted one cannot go on, and only if it fits well."""
+        tracks = [track for track in (self._trusted, self._doubted) if track and self._can_reach(track, fix)]
+        trusted, former = self._trusted, self._former
+        if trusted and former and trusted not in tracks and self._can_reach(former, fix):
+            fits = self._misfit(former, fix) < max(SLACK, self._misfit(former, trusted.last))
+            tracks += [former] if fits else []
+        return min(tracks, key=lambda track: self._misfit(track, fix), default=None)
+
+    def _misfit(self, track: _Track, fix: _Fix) -> float:
+        return track.misses(fix) + self._wheelbase * abs(wrap(fix.yaw - track.last.yaw))
+
+    def _can_reach(self, track: _Track, end: _Fix) -> bool:
+        start = track.last
         distance = math.dist(start.position, end.position)
         # A car turns only by driving, along an arc at most π/2 times its chord.
         return (
@@ -56,42 +102,45 @@ class _Car:
             and abs(wrap(end.yaw - start.yaw)) <= TURN_SLACK + self._curvature * distance * math.pi / 2
         )
 
-    def _took_anothers_place(self, fix: _Fix, cars: list["_Car"]) -> bool:
+    def _took_anothers_place(self, track: _Track, fix: _Fix, cars: list["_Car"]) -> bool:
         """Bodies mostly swap while both are hidden, and after such a gap either place is within reach."""
-        surprise = self._surprise(fix)
-        return SLACK < surprise < math.inf and any(car._surprise(fix) < surprise / 2 for car in cars)
-
-    def _surprise(self, fix: _Fix) -> float:
-        """How far `fix` is from where this car is expected."""
-        last, before = self.trusted, self._before
-        if last is None or fix.time - last.time > FORESIGHT:
-            return math.inf
-        if before is None or before.time >= last.time:
-            return math.dist(last.position, fix.position)
-        share = (fix.time - last.time) / (last.time - before.time)
-        (x, y, z), (x0, y0, _) = last.position, before.position
-        return math.dist((x + share * (x - x0), y + share * (y - y0), z), fix.position)
+        surprise = track.misses(fix)
+        if surprise <= SLACK or fix.time - track.last.time > FORESIGHT:
+            return False
+        others = (car._trusted for car in cars if car is not self)
+        return any(
+            other and fix.time - other.last.time <= FORESIGHT and other.misses(fix) < surprise / 2
+            for other in others
+        )
 
 
 class Tracker:
     """Turns frames into rear-axle poses by device name, leaving out lost bodies and impossible jumps."""
 
-    def __init__(self, devices: dict[str, Device]) -> None:
-        self._cars = {name: _Car(device) for name, device in devices.items() if device.rigid_body is not None}
+    def __init__(self, devices: dict[str, Device], timeout: float = USUAL_TIMEOUT) -> None:
+        self._cars = {
+            name: _Car(device, timeout + SETTLE)
+            for name, device in devices.items()
+            if device.rigid_body is not None
+        }
 
     def update(self, frame: MocapFrame) -> dict[str, Pose]:
         """The poses in this frame that can be trusted. Give every frame, in order."""
         poses, cars = {}, list(self._cars.values())
         for name, car in self._cars.items():
             found = [body for body in frame.bodies if car.body in (body.name, body.id)]
-            if len(found) != 1:
-                car.why_missing = _not_found(car.body, len(found), frame.bodies)
+            if frame.playback or len(found) != 1:
+                car.why_missing = (
+                    PLAYBACK if frame.playback else _not_found(car.body, len(found), frame.bodies)
+                )
                 continue
             pose = found[0].pose @ car.rear_axle
             if not (found[0].tracked and math.isfinite(sum(pose.position) + sum(pose.quaternion))):
                 car.why_missing = (
                     f"Motive has lost rigid body `{car.body}`: uncover its markers, or move it into view"
                 )
+            elif abs(tilt := pitch(pose)) > STEEPEST:
+                car.why_missing = f"rigid body `{car.body}` is tilted by {abs(tilt):.2f} rad: {WRONG_AXIS}"
             elif not car.accepts(_Fix(frame.captured, pose.position, pose.yaw), cars):
                 car.why_missing = (
                     f"rigid body `{car.body}` jumped in a way that the car cannot: "
@@ -104,6 +153,11 @@ class Tracker:
     def missing(self) -> dict[str, str]:
         """For each device that had no pose in the last frame, why."""
         return {name: car.why_missing for name, car in self._cars.items() if car.why_missing}
+
+
+def pitch(pose: Pose) -> float:
+    """How far a car's nose points above the floor. With the wrong up axis, this is its heading."""
+    return math.asin(max(-1.0, min(1.0, pose.rotate((1.0, 0.0, 0.0))[2])))
 
 
 def _not_found(wanted: str | int | None, count: int, bodies: list[Body]) -> str:

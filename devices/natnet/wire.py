@@ -12,7 +12,7 @@ from testbed.geometry import Quaternion, Vector
 
 Version = tuple[int, int]
 OLDEST, NEWEST = (2, 5), (4, 3)
-RECORDING, DEFINITIONS_CHANGED = 1, 2  # a frame's flags
+RECORDING, DEFINITIONS_CHANGED, EDIT_MODE = 1, 2, 4  # a frame's flags
 HEADER = struct.Struct("<HH")
 _INT, _BODY, _QUALITY = struct.Struct("<i"), struct.Struct("<i7f"), struct.Struct("<fH")
 

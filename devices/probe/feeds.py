@@ -90,7 +90,7 @@ class DriveFeed(Feed):
         return readings
 
     def describe(self) -> str:
-        return f"speed {self._speed} m/s  battery {self._voltage} V"
+        return f"speed {self._speed} m/s  battery {self._voltage} V  {self.driver.problem or ''}".rstrip()
 
 
 class ImuFeed(Feed):

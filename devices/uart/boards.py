@@ -48,6 +48,7 @@ class DriveBoard:
         self._silence = _Silence("drive board", config, codec.baud)
         self._asked = self._asked_voltage = -math.inf
         self._waiting = False
+        self._losses, self._answered = link.losses, -math.inf
 
     @property
     def problem(self) -> str | None:
@@ -59,6 +60,7 @@ class DriveBoard:
         if not (math.isfinite(speed) and math.isfinite(steering)):
             self.stop()
             return
+        self._notice_loss()
         device = self._codec.device
         speed = min(max(speed, -device.max_speed), device.max_speed)
         steering = min(max(steering, -device.max_steering), device.max_steering)
@@ -66,12 +68,19 @@ class DriveBoard:
 
     def stop(self) -> None:
         """Bring the car to rest, with its wheels straight."""
+        self._notice_loss()
         self._link.write(_certain_stop(self._codec))
 
     def poll(self, now: float) -> list[DriveReading]:
         """The replies that have arrived, stamped with when they were asked for. Call at 50 Hz or more."""
         data = self._link.read()
+        self._notice_loss()
         replies = self._codec.decode(data) if data else []
+        if replies:
+            self._answered = now
+        elif SILENCE < now - self._answered < math.inf:  # behind a UART, a board comes and goes unannounced
+            self._answered = -math.inf
+            self._codec.forget()
         captured = self._asked if self._waiting else now
         self._silence.note(now, bool(data), bool(replies))
         self._waiting = self._waiting and not replies
@@ -88,12 +97,17 @@ class DriveBoard:
         self.stop()
         self._link.close()
 
+    def _notice_loss(self) -> None:
+        if self._losses != self._link.losses:
+            self._losses = self._link.losses
+            self._codec.forget()
+
 
 class ImuBoard:
     """Reads a car's yaw."""
 
     def __init__(self, codec: ImuCodec, config: Imu, link: Link) -> None:
-        self._codec, self._link, self._sign = codec, link, config.yaw_sign
+        self._codec, self._link, self._sign = codec, link, config.yaw_sign or 1
         self._silence = _Silence("IMU", config, codec.baud)
         self._polled: float | None = None
 
@@ -138,7 +152,7 @@ def open_imu(device: Device, link: Link | None = None) -> ImuBoard:
 
 
 def stop_now(device: Device) -> bool:
-    """Stop the car, whoever else has its port open, and say whether the bytes left this machine."""
+    """Stop the motor, whoever else has its port open, and say whether the bytes left this machine."""
     codec = drive_codec(device)
     assert device.drive is not None
     return _stopping_link(codec, device.drive).close()

@@ -20,7 +20,7 @@ class DriveCodec(ABC):
     baud: ClassVar[int] = 115200
     rtscts: ClassVar[bool] = False
     defaults: ClassVar[dict[str, float]] = {}  # the names that `options` in the inventory may set
-    problem: str | None = None  # why the board's replies cannot be used, if the codec knows
+    problem: str | None = None  # what is wrong with the board, if the codec knows
 
     def __init__(self, device: Device) -> None:
         self.device = device
@@ -31,8 +31,15 @@ class DriveCodec(ABC):
         """The command for a speed and a steering angle, which are within the car's limits."""
 
     def stop(self) -> bytes:
-        """The command that brings the car to rest."""
+        """The command that brings the car to rest. A new codec's must be harmless on any firmware."""
         return self.drive(0.0, 0.0)
+
+    def forget(self) -> None:  # noqa: B027
+        """The board was away, so the one that answers next may be another."""
+
+    def steering_range(self) -> tuple[float, float]:
+        """The furthest that a command can steer, to the right and to the left."""
+        return -self.device.max_steering, self.device.max_steering
 
     @abstractmethod
     def request(self, voltage: bool) -> bytes:

@@ -15,12 +15,14 @@ from typing import Any, Protocol
 RETRY = 0.05  # between attempts to open
 PATIENCE = 0.3  # for the first attempt to open, and for the last bytes to leave
 BACKLOG = 512  # unsent bytes at which the commands among them are too old to deliver
+STALL = 0.1  # for so long, since a USB port counts 1280 bytes for each transfer in flight, however short
 
 
 class Link(Protocol):
     """The wire to a board."""
 
     problem: str | None
+    losses: int  # how often the connection has broken
 
     def read(self) -> bytes:
         """What has arrived, possibly nothing."""
@@ -44,7 +46,9 @@ class SerialLink:
         self.problem: str | None = f"{url} does not answer: check the address and the network."
         self._url, self._greeting = url, greeting
         self._open_port = partial(serial.serial_for_url, url, baudrate=baud, rtscts=rtscts, timeout=0)
+        self.losses = 0
         self._port: Any = None
+        self._backed_up: float | None = None  # since when
         self._handover = threading.Lock()
         self._closed, self._tried = threading.Event(), threading.Event()
         threading.Thread(target=self._connect, name=f"open {url}", daemon=True).start()
@@ -64,7 +68,7 @@ class SerialLink:
         if self._port is None:
             return
         try:
-            if _unsent(self._port) > BACKLOG or os.write(self._port.fileno(), data) < len(data):
+            if self._stalled() or os.write(self._port.fileno(), data) < len(data):
                 raise BlockingIOError
         except BlockingIOError:
             self._reconnect("takes no data: check the board's power and its RTS/CTS wires")
@@ -82,8 +86,14 @@ class SerialLink:
         _release(port, discard=not sent)
         return sent
 
+    def _stalled(self) -> bool:
+        now = time.monotonic()
+        self._backed_up = (self._backed_up or now) if _unsent(self._port) > BACKLOG else None
+        return self._backed_up is not None and now - self._backed_up > STALL
+
     def _reconnect(self, what: str) -> None:
-        port, self._port = self._port, None
+        port, self._port, self._backed_up = self._port, None, None
+        self.losses += 1
         self.problem = f"{self._url} {what}."
         threading.Thread(target=self._connect, args=(port,), name=f"open {self._url}", daemon=True).start()
 

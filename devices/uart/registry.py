@@ -38,7 +38,7 @@ def imu_codec(device: Device) -> ImuCodec:
     """A new codec for the device's IMU."""
     if device.imu is None:
         raise InputError(
-            "The device has no `imu`: add one, such as {driver: bno08x-rvc, port: /dev/ttyAMA1}."
+            "The device has no `imu`: add one, such as {driver: bno08x-rvc, port: /dev/ttyAMA3}."
         )
     return _find("imu", device.imu.driver, IMUS)()
 

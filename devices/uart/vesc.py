@@ -9,7 +9,20 @@ from devices.uart.codec import DriveCodec, Telemetry
 from testbed.schema.inventory import Device
 
 VERSION, VALUES, BRAKE, ERPM, SERVO, SOME_VALUES = 0, 4, 7, 8, 12, 50
-VALUE_FIELDS = "hhiiiihih"  # how the values begin; the last two are ERPM and tenths of a volt
+VALUE_FIELDS = "hhiiiihihiiiiiiB"  # how the values begin
+ERPM_FIELD, VOLTAGE_FIELD, FAULT_FIELD = 7, 8, 15
+OLDEST = (
+    3,
+    7,
+)  # earlier firmware orders its values differently, and the earliest takes SERVO for its settings
+FAULTS = {
+    1: "over-voltage",
+    2: "under-voltage",
+    3: "gate driver",
+    4: "over-current",
+    5: "transistors too hot",
+    6: "motor too hot",
+}
 LONGEST = 1024  # no firmware sends a longer payload
 _START = re.compile(b"[\x02\x03]")
 
@@ -51,22 +64,25 @@ class Packets:
         return payloads
 
 
-def read_values(payload: bytes) -> tuple[int, float] | None:
-    """ERPM and volts from a reply with all values or a selection, if it holds both."""
-    if payload[0] == VALUES:
-        fields, start = VALUE_FIELDS, 1
-    elif payload[0] == SOME_VALUES and (mask := int.from_bytes(payload[1:5], "big")) >> 7 & 3 == 3:
-        fields, start = "".join(code for bit, code in enumerate(VALUE_FIELDS) if mask >> bit & 1), 5
-    else:
-        return None
-    if len(payload) < start + struct.calcsize(">" + fields):
-        return None
-    *_, erpm, decivolts = struct.unpack_from(">" + fields, payload, start)
-    return erpm, decivolts / 10
+def read_values(payload: bytes) -> dict[int, int]:
+    """The fields, by number, that a reply with all values or with a selection holds."""
+    if payload[0] not in (VALUES, SOME_VALUES):
+        return {}
+    mask, at = (-1, 1) if payload[0] == VALUES else (int.from_bytes(payload[1:5], "big"), 5)
+    values = {}
+    for number, code in enumerate(VALUE_FIELDS):
+        if mask >> number & 1:
+            start, at = at, at + struct.calcsize(">" + code)
+            if at <= len(payload):
+                (values[number],) = struct.unpack_from(">" + code, payload, start)
+    return values
 
 
 class Vesc(DriveCodec):
-    """Never sends ALIVE, so the board's own time-out still lets the car coast when commands cease."""
+    """Never sends ALIVE, so the board's own time-out still lets the car coast when commands cease.
+
+    The servo is left alone until the board has named a firmware on which that command means the servo.
+    """
 
     defaults: ClassVar[dict[str, float]] = {
         "erpm_gain": 4614.0,  # ERPM at 1 m/s
@@ -87,17 +103,34 @@ class Vesc(DriveCodec):
         if not 0 < options["brake_current"] <= 200:
             raise ValueError("brake_current must be above 0 and at most 200 A")
         self._packets = Packets()
-        self._understood = False
+        self._firmware: tuple[int, ...] = ()
+
+    @property
+    def _understood(self) -> bool:
+        return self._firmware >= OLDEST
+
+    def forget(self) -> None:
+        self._firmware, self.problem = (), None
+
+    def steering_range(self) -> tuple[float, float]:
+        options, limit = self.options, self.device.max_steering
+        ends = [
+            (options[end] - options["servo_centre"]) / options["servo_gain"]
+            for end in ("servo_min", "servo_max")
+        ]
+        return max(min(ends), -limit), min(max(ends), limit)
 
     def drive(self, speed: float, steering: float) -> bytes:
         options = self.options
         servo = options["servo_centre"] + options["servo_gain"] * steering
         servo = min(max(servo, options["servo_min"]), options["servo_max"])
-        if speed == 0:  # a set point of 0 ERPM may only release the motor
+        refused = self._firmware and not self._understood
+        if speed == 0 or refused:  # a set point of 0 ERPM may only release the motor
             motor = struct.pack(">Bi", BRAKE, round(1000 * options["brake_current"]))
         else:
             motor = struct.pack(">Bi", ERPM, round(options["erpm_gain"] * speed))
-        return packet(motor) + packet(struct.pack(">Bh", SERVO, round(1000 * servo)))
+        wheels = packet(struct.pack(">Bh", SERVO, round(1000 * servo))) if self._understood else b""
+        return packet(motor) + wheels
 
     def request(self, voltage: bool) -> bytes:
         # The values hold the voltage anyway, so the slow request checks which firmware is plugged in.
@@ -108,16 +141,25 @@ class Vesc(DriveCodec):
         replies = []
         for payload in self._packets.feed(data):
             if payload[0] == VERSION and len(payload) >= 3:
-                self._check_firmware(payload[1], payload[2])
-            elif self._understood and (values := read_values(payload)):
-                replies.append(Telemetry(values[0] / self.options["erpm_gain"], values[1]))
+                self._hear_firmware(payload[1], payload[2])
+            elif self._understood and (values := read_values(payload)).keys() >= {ERPM_FIELD, VOLTAGE_FIELD}:
+                replies.append(
+                    Telemetry(values[ERPM_FIELD] / self.options["erpm_gain"], values[VOLTAGE_FIELD] / 10)
+                )
+                if FAULT_FIELD in values:
+                    self.problem = _fault(values[FAULT_FIELD])
         return replies
 
-    def _check_firmware(self, major: int, minor: int) -> None:
-        self._understood = major >= 3
-        self.problem = None
+    def _hear_firmware(self, major: int, minor: int) -> None:
+        if (major, minor) != self._firmware:
+            self._firmware, self.problem = (major, minor), None
         if not self._understood:
             self.problem = (
-                f"The VESC runs firmware {major}.{minor}, which orders its values differently: "
-                "update it to 3.0 or newer with VESC Tool."
+                f"The VESC runs firmware {major}.{minor}, which this driver neither reads nor drives: "
+                f"update it to {OLDEST[0]}.{OLDEST[1]} or newer with VESC Tool."
             )
+
+
+def _fault(code: int) -> str | None:
+    name = f" ({FAULTS[code]})" if code in FAULTS else ""
+    return f"The VESC reports fault {code}{name}: type `faults` in VESC Tool's terminal." if code else None

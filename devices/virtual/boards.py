@@ -72,12 +72,14 @@ class KmcTwin(DriveTwin):
 
 
 class VescTwin(DriveTwin):
-    """Firmware 5.2, geared as the inventory says. It lets go of the motor a second after the last command."""
+    """Geared as the inventory says. It lets go of the motor a second after the last command."""
 
     TIMEOUT = 1.0
 
     def __init__(self, device: Device) -> None:
         super().__init__(device)
+        self.firmware, self.fault = device.virtual.car.firmware, 0
+        self.settings_ruined = False
         self._options = vesc.Vesc(device).options
         self._packets = vesc.Packets()
         self._commanded: float | None = None  # None until `advance` has dated the last motor command
@@ -95,24 +97,30 @@ class VescTwin(DriveTwin):
     def _obey(self, command: int, argument: bytes) -> bytes:
         options, value = self._options, int.from_bytes(argument[:4], "big", signed=True)
         if command == vesc.VERSION:
-            return vesc.packet(bytes([vesc.VERSION, 5, 2]) + b"virtual\0")
+            return vesc.packet(bytes([vesc.VERSION, *self.firmware]) + b"virtual\0")
         if command == vesc.VALUES:
             erpm, decivolts = round(self.speed * options["erpm_gain"]), round(10 * self.voltage)
-            values = struct.pack(f">B{vesc.VALUE_FIELDS}45x", vesc.VALUES, *[0] * 7, erpm, decivolts)
-            return vesc.packet(values)
+            if self.firmware < (3, 7):  # seven temperatures, two currents and the duty cycle come first
+                return vesc.packet(struct.pack(">B24xih24xB", vesc.VALUES, erpm, decivolts, self.fault))
+            return vesc.packet(struct.pack(">B22xih24xB20x", vesc.VALUES, erpm, decivolts, self.fault))
         if command in (vesc.ERPM, vesc.BRAKE):
-            self.speed_command = value / options["erpm_gain"] if command == vesc.ERPM else 0.0
+            self.speed_command = (
+                value / options["erpm_gain"] if command == vesc.ERPM and not self.fault else 0.0
+            )
             self._commanded = None
+        elif command == vesc.SERVO and self.firmware <= (3, 0):  # there it sets the motor's configuration
+            self.settings_ruined = True
         elif command == vesc.SERVO:
             self.steering_command = (value / 1000 - options["servo_centre"]) / options["servo_gain"]
         return b""
 
 
 class ImuTwin(ABC):
-    """An IMU switched on facing `power_on_yaw`, and mounted as the inventory's `yaw_sign` says."""
+    """An IMU switched on facing `power_on_yaw`. It counts as `yaw_sign` says, unless `imu_reversed`."""
 
     def __init__(self, device: Device, power_on_yaw: float) -> None:
-        self._sign = device.imu.yaw_sign if device.imu else 1
+        sign = device.imu.yaw_sign or 1 if device.imu else 1
+        self._sign = -sign if device.virtual.car.imu_reversed else sign
         self._power_on_yaw = power_on_yaw
 
     def emit(self, true_yaw: float) -> bytes:
@@ -182,6 +190,7 @@ class MemoryLink:
 
     def __init__(self, twin: DriveTwin | None = None) -> None:
         self.problem: str | None = None
+        self.losses = 0
         self._twin = twin
         self._arrived = b""
 

@@ -68,7 +68,7 @@ class VirtualMotive:
     def publish(self, frame: MocapFrame) -> None:
         """Send a frame that is given with z up and stamped on the caller's clock."""
         exposed, sent = self._ticks(frame.captured), self._ticks(max(frame.captured, self._now))
-        flags = wire.RECORDING * self.recording
+        flags = wire.RECORDING * self.recording | wire.EDIT_MODE * frame.playback
         if self.bodies != self._announced:
             self._announced = dict(self.bodies)
             flags |= wire.DEFINITIONS_CHANGED

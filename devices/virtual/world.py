@@ -1,12 +1,18 @@
 """The virtual lab's physics: cars that obey their boards' twins, and what sensors see of them. No I/O."""
 
 import math
+from collections import deque
 from random import Random
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
+from devices.natnet.frames import world_pose
+from devices.natnet.wire import RawBody
 from devices.readings import Body, MocapFrame, Scene
 from devices.virtual.boards import drive_twin, imu_twin
 from testbed.geometry import Pose, wrap
+from testbed.schema.events import Event, MocapFault
 from testbed.schema.inventory import Device
 from testbed.schema.plan import CarPlan, Noise, Plan
 
@@ -14,6 +20,7 @@ RATE = 120  # of Motive's frames, and of the physics
 IMU_RATE = 100
 SPEED_LAG, STEERING_LAG = 0.1, 0.06
 MAX_ACCELERATION = 4.0
+LOCK = 1.5  # beyond any `max_steering`
 MARKER_NOISE = 0.0002
 
 
@@ -40,20 +47,34 @@ class Car:
         self.x, self.y, self.heading = place
         self.speed = self.steering = 0.0
         self.tracked = True  # whether Motive sees its markers
+        self.fault = MocapFault()
+        self.flaws = device.virtual.car
         self.pose = Pose.planar(*place)
         self.board = drive_twin(device) if device.drive else None
         self.imu = imu_twin(device, random.uniform(-math.pi, math.pi)) if device.imu else None
         self.body_id = body_id
         self._wheelbase, self._body = device.wheelbase, device.rear_axle.pose().inverse()
+        self._commands = deque([(0.0, 0.0)] * round(self.flaws.dead_time * RATE))
+        self._streamed: Pose | None = None
+
+    @property
+    def encoder(self) -> float:
+        """The speed that its board counts, which is what the board holds to the command."""
+        return self.speed / (self.flaws.speed_gain or 1.0)
 
     def advance(self, now: float, dt: float) -> None:
         """Move on by `dt`."""
         if self.board is None:
             return
         self.board.advance(now)
-        change = (self.board.speed_command - self.speed) * -math.expm1(-dt / SPEED_LAG)
-        self.speed += max(-MAX_ACCELERATION * dt, min(MAX_ACCELERATION * dt, change))
-        self.steering += (self.board.steering_command - self.steering) * -math.expm1(-dt / STEERING_LAG)
+        self._commands.append((self.board.speed_command, self.board.steering_command))
+        (speed, steering), flaws = self._commands.popleft(), self.flaws
+        speed = flaws.speed_gain * speed if abs(speed) >= flaws.dead_band else 0.0
+        steering = max(-LOCK, min(LOCK, flaws.steering_gain * steering + flaws.steering_trim))
+        change = (speed - self.speed) * -math.expm1(-dt / SPEED_LAG)
+        limit = (flaws.braking if change * self.speed < 0 else MAX_ACCELERATION) * dt
+        self.speed += max(-limit, min(limit, change))
+        self.steering += (steering - self.steering) * -math.expm1(-dt / STEERING_LAG)
         turn = self.speed * math.tan(self.steering) / self._wheelbase * dt
         self.x += self.speed * dt * math.cos(self.heading + turn / 2)
         self.y += self.speed * dt * math.sin(self.heading + turn / 2)
@@ -63,7 +84,12 @@ class Car:
     def body(self, name: str, random: Random) -> Body:
         """Its rigid body, as Motive measures it."""
         x, y = random.gauss(self.x, MARKER_NOISE), random.gauss(self.y, MARKER_NOISE)
-        return Body(self.body_id, name, self.tracked, Pose((x, y, 0.0), self.pose.quaternion) @ self._body)
+        tracked = self.tracked and not self.fault.occluded
+        if self._streamed is None or (
+            tracked and not self.fault.frozen
+        ):  # a lost body keeps its last pose too
+            self._streamed = Pose((x, y, 0.0), self.pose.quaternion) @ self._body
+        return Body(self.body_id, name, tracked, self._streamed)
 
 
 class World:
@@ -93,6 +119,11 @@ class World:
                 self.cars[name] = Car(device, body_id, place, self._random)
                 self.bodies[body_id] = name if isinstance(body, int) else body
 
+    def apply(self, event: Event) -> None:
+        """Take up the event's fault of Motive, if it has one."""
+        if event.mocap is not None and event.device in self.cars:
+            self.cars[event.device].fault = MocapFault() if event.mocap == "restore" else event.mocap
+
     def advance(self) -> Moment:
         """Step the physics to `wake`, and move that on by one frame."""
         now, gauss = self.wake, self._random.gauss
@@ -102,13 +133,20 @@ class World:
         for name, car in self.cars.items():
             car.advance(now, 1 / RATE)
             if car.board is not None:
-                car.board.speed = gauss(car.speed, self._speed_noise)
+                car.board.speed = gauss(car.encoder, self._speed_noise)
             if car.imu is not None and self._is_sampled(IMU_RATE):
                 imu_bytes[name] = car.imu.emit(gauss(car.heading, self._yaw_noise))
             bodies.append(car.body(self.bodies[car.body_id], self._random))
         exposed = [name for name, rate in self._frame_rates.items() if self._is_sampled(rate)]
         scene = Scene(now, self.frame, {name: car.pose for name, car in self.cars.items()})
-        return Moment(MocapFrame(now, self.frame, bodies), imu_bytes, dict.fromkeys(exposed, scene))
+        if any(car.fault.wrong_up_axis for car in self.cars.values()):
+            bodies = [replace(body, pose=_z_up_read_as_y_up(body.pose)) for body in bodies]
+        frame = MocapFrame(now, self.frame, bodies, any(car.fault.edit_mode for car in self.cars.values()))
+        return Moment(frame, imu_bytes, dict.fromkeys(exposed, scene))
 
     def _is_sampled(self, rate: int) -> bool:
         return self.frame * rate % RATE < rate
+
+
+def _z_up_read_as_y_up(pose: Pose) -> Pose:
+    return world_pose(RawBody(0, pose.position, pose.quaternion, True), "y")

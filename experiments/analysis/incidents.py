@@ -7,7 +7,7 @@ import msgspec
 from experiments.storage.recorded_run import Run
 from testbed.recording.record_kinds import Notice
 
-PARTS = ("position", "imu", "encoder", "camera", "link")
+PARTS = ("position", "imu", "encoder", "camera", "link", "mocap")
 
 
 @dataclass(frozen=True)

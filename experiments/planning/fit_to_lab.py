@@ -38,7 +38,9 @@ def make_plan(lab: Lab, source: ScenarioFile) -> Plan:
     devices = {SIMULATED: _simulated_vehicle(simulation)} if simulation else _lab_devices(lab, scenario)
     cars = _cast(scenario, devices)
     observers = list(simulation.sensors) if simulation else [name for name in devices if devices[name].camera]
-    subjects = _subjects(cars, observers)
+    scripted = simulation is None and lab.backend != "hardware"  # only the virtual Motive takes orders
+    bodies = [name for name, device in devices.items() if scripted and device.rigid_body is not None]
+    subjects = _subjects(cars, observers, bodies)
     source.document.convert(Scenario, check=lambda _: _problems(scenario, devices, cars, subjects))
     for name in scenario.cars.keys() - cars.keys():
         say(f"warning: {name} cannot drive in this lab, so {source.name} runs without its drive.")
@@ -61,6 +63,7 @@ def make_plan(lab: Lab, source: ScenarioFile) -> Plan:
         settle=scenario.settle,
         arena=arena,
         margin=scenario.margin,
+        safety=lab.inventory.safety,
         devices=devices,
         cars=plans,
         cameras={
@@ -161,13 +164,15 @@ def _cast(scenario: Scenario, devices: dict[str, Device]) -> dict[str, Car]:
     }
 
 
-def _subjects(cars: dict[str, Car], observers: list[str]) -> dict[str, tuple[list[str], list[str]]]:
+def _subjects(
+    cars: dict[str, Car], observers: list[str], bodies: list[str]
+) -> dict[str, tuple[list[str], list[str]]]:
     """For each kind of change: the devices that it may name, and those that it means when it names none."""
     targets = [name for name, car in cars.items() if car.target]
     linked = list(dict.fromkeys(targets + observers))
     subjects = dict.fromkeys(("position", "imu", "encoder", "service"), (targets, targets))
     subjects |= dict.fromkeys(("camera", "price"), (observers, observers))
-    return subjects | {"link": (linked, linked), "speed": (list(cars), targets)}
+    return subjects | {"link": (linked, linked), "mocap": (bodies, bodies), "speed": (list(cars), targets)}
 
 
 def _problems(
@@ -194,7 +199,12 @@ def _problems(
     for index, event in enumerate(scenario.timeline):
         for change in event.changes():
             allowed, meant = subjects[change]
-            if event.device is not None and event.device not in allowed:
+            if change == "mocap" and not allowed:
+                yield (
+                    ("timeline", index, "mocap"),
+                    "this needs the virtual Motive, which neither `hardware` nor a simulation has; remove it",
+                )
+            elif event.device is not None and event.device not in allowed:
                 yield (
                     ("timeline", index, "device"),
                     f"`{change}` applies to {', '.join(allowed) or 'nothing here'}",

@@ -13,7 +13,7 @@ from experiments.running.director import Director
 from experiments.running.lockstep_world import Simulator, VirtualLab
 from testbed.bus.messages import Prepare
 from testbed.bus.routes import CENTER, MOCAP, RUNNER, Router, peer_groups
-from testbed.recording.record_kinds import DriveCommand
+from testbed.recording.record_kinds import Applied, DriveCommand
 from testbed.schema.plan import Plan
 
 Record = Callable[[str, float, Struct], None]
@@ -57,6 +57,8 @@ class Lockstep:
         for message, to in outputs:
             if to == RECORD:
                 self._record(name, self.now, message)
+                if isinstance(message, Applied) and isinstance(self.surroundings, VirtualLab):
+                    self.surroundings.world.apply(message.event)
             elif to == BOARD:
                 assert isinstance(message, DriveCommand)
                 self.surroundings.drive(name, message)

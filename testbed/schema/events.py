@@ -45,6 +45,15 @@ class LinkFault(Section, frozen=True):
     outage: bool = False
 
 
+class MocapFault(Section, frozen=True):
+    """What is wrong with the virtual Motive. The last two touch every body, whichever device is named."""
+
+    occluded: bool = False  # it loses the body
+    frozen: bool = False  # it repeats the body's pose, as tracked
+    edit_mode: bool = False
+    wrong_up_axis: bool = False
+
+
 class Request(Section, frozen=True):
     """Open a service session, or change the open one."""
 
@@ -63,6 +72,7 @@ class Event(Section, frozen=True, omit_defaults=True):
     encoder: SensorFault | Restore | None = None
     camera: CameraFault | Restore | None = None
     link: LinkFault | Restore | None = None
+    mocap: MocapFault | Restore | None = None
     service: Request | Literal["request", "end"] | None = None
     price: NonNegative | None = None
     speed: NonNegative | None = None
@@ -72,4 +82,4 @@ class Event(Section, frozen=True, omit_defaults=True):
         return [key for key in CHANGES if getattr(self, key) is not None]
 
 
-CHANGES = ("position", "imu", "encoder", "camera", "link", "service", "price", "speed")
+CHANGES = ("position", "imu", "encoder", "camera", "link", "mocap", "service", "price", "speed")

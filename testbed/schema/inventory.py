@@ -3,6 +3,7 @@
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
+from msgspec.structs import force_setattr
 
 from testbed.geometry import OPTICAL, Pose, Vector, from_angles
 
@@ -12,9 +13,12 @@ NonNegative = Annotated[float, Meta(ge=0)]
 Share = Annotated[float, Meta(ge=0, le=1)]
 Count = Annotated[int, Meta(gt=0)]
 Port = Annotated[int, Meta(ge=1, le=65535)]
+Timeout = Annotated[float, Meta(ge=0.1, le=1)]
 
 # Packages add more under the entry point groups smc_testbed.drives and smc_testbed.imus.
 BUILT_IN_DRIVERS = {"drive": ("kmc", "vesc"), "imu": ("bno08x-rvc", "witmotion")}
+CLOCKWISE_IMUS = ("bno08x-rvc",)  # they count yaw as a compass does
+USUAL_TIMEOUT = 0.3
 
 
 class Section(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -30,6 +34,19 @@ class Arena(Section, frozen=True):
     def __post_init__(self) -> None:
         if self.x[0] >= self.x[1] or self.y[0] >= self.y[1]:
             raise ValueError("give each of x and y as [lowest, highest]")
+
+
+class Safety(Section, frozen=True):
+    """How long cars drive without ground truth or the hub, and how long they may then wait for it."""
+
+    truth_timeout: Timeout = USUAL_TIMEOUT
+    hub_timeout: Timeout = USUAL_TIMEOUT
+    hold: Annotated[float, Meta(ge=0, le=600)] = 0.0  # 0 aborts the run at once
+
+    @property
+    def longest(self) -> float:
+        """The longer time-out, or the usual one if both are shorter."""
+        return max(self.truth_timeout, self.hub_timeout, USUAL_TIMEOUT)
 
 
 class Hub(Section, frozen=True):
@@ -106,7 +123,11 @@ class Imu(Section, frozen=True):
     driver: str
     port: str
     baud: Count | None = None
-    yaw_sign: Literal[1, -1] = 1  # -1 if its yaw falls when the car turns left
+    yaw_sign: Literal[1, -1] | None = None  # -1 if its yaw falls in a left turn; the driver's when left out
+
+    def __post_init__(self) -> None:
+        if self.yaw_sign is None:
+            force_setattr(self, "yaw_sign", -1 if self.driver in CLOCKWISE_IMUS else 1)
 
 
 class Camera(Section, frozen=True):
@@ -145,11 +166,27 @@ class VirtualCamera(Section, frozen=True):
     true_pose: Placement | None = None  # where it really is, when that differs from what the lab believes
 
 
+class VirtualCar(Section, frozen=True):
+    """How a car falls short of its commands on the `virtual` and `bench` backends."""
+
+    steering_trim: Annotated[float, Meta(ge=-0.5, le=0.5)] = 0.0  # it steers gain × command + trim
+    steering_gain: Annotated[float, Meta(ge=-2, le=2)] = 1.0  # 0 is a servo that is off
+    speed_gain: Annotated[float, Meta(ge=-5, le=5)] = (
+        1.0  # as from a wrong wheel size: its encoder errs alike
+    )
+    dead_band: NonNegative = 0.0  # it stands when told to go slower than this
+    imu_reversed: bool = False
+    dead_time: Annotated[float, Meta(ge=0, le=1)] = 0.0  # before the motor and the servo begin to answer
+    braking: Positive = 4.0
+    firmware: tuple[int, int] = (5, 2)  # of a VESC
+
+
 class Virtual(Section, frozen=True):
     """A device's stand-in on the `virtual` and `bench` backends. No agent logic reads this."""
 
     parked: Vector | None = None  # x, y and heading of a car that has no path in a run
     camera: VirtualCamera = field(default_factory=VirtualCamera)
+    car: VirtualCar = field(default_factory=VirtualCar)
 
 
 class Device(Section, frozen=True):
@@ -167,6 +204,7 @@ class Device(Section, frozen=True):
     max_speed: Positive = 2.0
     max_steering: Annotated[float, Meta(gt=0, lt=1.5)] = 0.7
     braking: Positive = 3.0  # the deceleration that the guard counts on
+    calibration: str | None = None  # a car's file from `calibration.car`
     drive: Drive | None = None
     imu: Imu | None = None
     camera: Camera | None = None
@@ -185,6 +223,8 @@ class Device(Section, frozen=True):
             problems.append("an rsu needs `camera`, such as {pose: {position: [0, 2, 1], yaw: -1.57}}")
         if self.role == "rsu" and (self.drive or self.imu):
             problems.append("an rsu does not move: remove `drive` and `imu`, or make it a vehicle")
+        if self.calibration is not None and self.drive is None:
+            problems.append("`calibration` here is for a car with a `drive`; a camera's goes under `camera`")
         if self.role == "target" and self.camera is not None:
             problems.append("a target never learns its true pose, so it can have no `camera`; use a vehicle")
         elif self.camera is not None:
@@ -203,6 +243,7 @@ class Inventory(Section, frozen=True):
     version: Literal[1] = 1
     backend: Backend = "virtual"
     arena: Arena = field(default_factory=Arena)
+    safety: Safety = field(default_factory=Safety)
     hub: Hub = field(default_factory=Hub)
     ssh: Ssh = field(default_factory=Ssh)
     optitrack: OptiTrack = field(default_factory=OptiTrack)

@@ -3,14 +3,14 @@
 The runner sends it to every agent before the start, and it opens every recording.
 """
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from msgspec import Struct, field
+from msgspec import Meta, Struct, field
 
 from smc.noise import NoiseFigures
 from testbed.geometry import Pose
 from testbed.schema.events import Event, Level
-from testbed.schema.inventory import Arena, Device, NonNegative, Positive, Section
+from testbed.schema.inventory import Arena, Device, NonNegative, Positive, Safety, Section
 
 Axis = Literal["x", "y", "heading", "speed"]
 AXES: tuple[Axis, ...] = ("x", "y", "heading", "speed")
@@ -33,6 +33,30 @@ class IdealSensor(Section, frozen=True):
     cost: NonNegative
 
 
+Gain = Annotated[float, Meta(ge=0.5, le=2)]
+
+
+class CarFigures(Section, frozen=True):
+    """How a car answers its commands, as `calibration.car` measured it. The defaults are a perfect car's."""
+
+    steering_trim: Annotated[float, Meta(ge=-0.3, le=0.3)] = 0.0  # it steers gain × command + trim
+    steering_gain: Gain = 1.0
+    speed_gain: Gain = 1.0  # its speed over the command
+    encoder_gain: Gain = 1.0  # its speed over what its board reports
+    dead_band: Annotated[float, Meta(ge=0, le=1)] = 0.0  # it stands at commands below this
+    imu_reversed: bool = False
+    delay: Annotated[float, Meta(ge=0, le=1)] = 0.0  # of its motion behind a command
+    braking: Annotated[float, Meta(gt=0, le=100)] | None = None
+
+
+class Move(Struct, frozen=True):
+    """A command that goes to the board as it is, from `at` until the next one."""
+
+    at: float
+    speed: float
+    steering: float | None = None  # None follows the path
+
+
 class CarPlan(Struct, frozen=True):
     """What one car does. A target steers on its own estimate, any other car on its tracked pose."""
 
@@ -41,6 +65,8 @@ class CarPlan(Struct, frozen=True):
     speed: float
     target: bool
     initial: list[float] | None = None  # a simulation's first estimate; otherwise from the standing car
+    figures: CarFigures = field(default_factory=CarFigures)
+    moves: list[Move] = []  # for measuring the car, in place of `speed`
 
 
 class Plan(Struct, frozen=True, kw_only=True):
@@ -53,6 +79,7 @@ class Plan(Struct, frozen=True, kw_only=True):
     settle: float = 0.0  # steps before this are left out of the figures
     arena: Arena
     margin: float
+    safety: Safety = field(default_factory=Safety)
     devices: dict[str, Device]
     cars: dict[str, CarPlan]
     cameras: dict[str, Pose] = {}  # where the lab believes each optical frame is: in the world, or on its car

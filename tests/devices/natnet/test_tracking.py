@@ -101,3 +101,29 @@ def test_a_car_that_was_carried_is_taken_back(place, back_by):
 def test_a_body_that_keeps_jumping_never_settles():
     times = accepted(lambda t: ((0, 0, 0) if t < 0.5 else (50 + int(t * 4) % 2, 0, 0), (3, 3, 0)), 3)
     assert max(times) < 0.5
+
+
+@settings(max_examples=300)
+@given(
+    speed=st.floats(0, 2),
+    off=st.floats(0.02, 3),
+    towards=st.floats(-math.pi, math.pi),
+    twist=st.sampled_from([0, 0.3, math.pi]),
+    before=st.integers(0, 16),
+    after=st.integers(0, 16),
+)
+def test_one_bad_pose_among_lost_frames_costs_no_good_one(speed, off, towards, twist, before, after):
+    def scene(t):
+        number, angle = round(t * RATE) - 40, speed * t / 2
+        x, y, bad = 2 * math.sin(angle), -2 * math.cos(angle), number == 0
+        pose = x + bad * off * math.cos(towards), y + bad * off * math.sin(towards), angle + bad * twist
+        return (None if number and -before <= number <= after else pose), (9, 9, 0)
+
+    good = [n / RATE for n in range(41 + after, 80)]
+    assert accepted(scene, 80 / RATE)[-len(good) :] == good
+
+
+def test_a_take_that_is_played_back_is_no_truth():
+    tracker = Tracker(CARS)
+    assert tracker.update(MocapFrame(0, 0, [Body(1, "A", True, Pose())], playback=True)) == {}
+    assert "Edit mode" in tracker.missing()["a"]

@@ -34,6 +34,14 @@ def wired(driver):
     return open_drive(car(driver), link), twin, link
 
 
+def introduced(driver):
+    """A board that has named its firmware."""
+    board, twin, link = wired(driver)
+    board.poll(0)
+    assert board.poll(0.02)
+    return board, twin, link
+
+
 def bytewise(decode, data):
     return [item for byte in data for item in decode(bytes([byte]))]
 
@@ -79,6 +87,7 @@ def test_vesc_reads_real_replies(vectors):
     for vector in vectors("vesc")["replies"]:
         expected = Telemetry(vector["expected"]["rpm"] / 4614, vector["expected"]["voltage_in"])
         assert bytewise(codec.decode, bytes.fromhex(vector["hex"])) == [expected]
+        assert bool(codec.problem) == bool(vector["expected"].get("fault_code"))
 
 
 def test_vesc_writes_what_other_clients_write(vectors):
@@ -92,9 +101,10 @@ def test_vesc_writes_what_other_clients_write(vectors):
         assert vesc.packet(payload) == data
     for vector in known["framing"]:
         assert vesc.packet(bytes.fromhex(vector["payload_hex"])) == bytes.fromhex(vector["hex"])
+    assert codec.request(False).endswith(written["GetValues"])
+    codec.decode(vesc.packet(bytes([vesc.VERSION, 6, 0])))
     for erpm in (1, 1234, -1, -1234):
         assert codec.drive(erpm, 0) == written[f"SetRpm({erpm})"] + written["SET_SERVO_POS 0.5"]
-    assert codec.request(False).endswith(written["GetValues"])
 
 
 def test_vesc_skips_long_and_unasked_packets():
@@ -107,10 +117,51 @@ def test_vesc_skips_long_and_unasked_packets():
     assert [reading.speed for reading in board.poll(0.02)] == [1.0]
 
 
-def test_vesc_refuses_old_firmwares_values():
-    codec = drive_codec(car("vesc"))
-    assert codec.decode(vesc.packet(bytes([0, 2, 18])) + vesc.packet(b"\x04" + bytes(55))) == []
-    assert "firmware 2.18" in codec.problem
+@pytest.mark.parametrize("firmware", [(2, 18), (3, 0), (3, 6)])
+def test_an_old_vesc_is_stopped_and_neither_read_nor_driven_nor_ruined(firmware):
+    twin = drive_twin(car("vesc"))
+    twin.firmware, twin.speed_command, twin.speed = firmware, 1.0, 1.0
+    board = open_drive(car("vesc"), MemoryLink(twin))
+    assert twin.speed_command == 0
+    board.command(0, 0.1)
+    assert [reading for step in range(40) for reading in board.poll(step / 50)] == []
+    assert "firmware {}.{}".format(*firmware) in board.problem and "3.7" in board.problem
+    board.command(1, 0.1)
+    assert twin.speed_command == 0
+    board.close()
+    assert not twin.settings_ruined
+    twin.receive(vesc.packet(bytes([vesc.SERVO, 2, 0])))
+    assert twin.settings_ruined == (firmware <= (3, 0))
+
+
+@pytest.mark.parametrize("unplugged", [True, False])
+def test_a_vesc_that_was_away_may_be_another(unplugged):
+    board, twin, link = introduced("vesc")
+    link.losses += unplugged
+    for step in range(2, 0 if unplugged else 30):
+        link.read()
+        board.poll(step / 50)
+    twin.firmware = 2, 18
+    board.stop()
+    assert not twin.settings_ruined
+
+
+def test_a_vescs_fault_is_named_while_it_lasts():
+    board, twin, _ = introduced("vesc")
+    for step, (fault, said) in enumerate([(2, "fault 2 (under-voltage)"), (27, "fault 27:"), (0, "None")], 1):
+        twin.fault = fault
+        assert board.poll(step * 0.04) and board.poll(step * 0.04 + 0.02)
+        assert said in str(board.problem)
+
+
+@pytest.mark.parametrize(("given", "read"), [(None, -1), (-1, -1), (1, 1)])
+def test_a_bno08x_counts_clockwise_unless_the_inventory_says_otherwise(given, read):
+    body = bytes.fromhex("00 2823") + bytes(13)  # 90.00°, which a compass calls east
+    link = MemoryLink()
+    link.feed(b"\xaa\xaa" + body + bytes([sum(body)]))
+    (reading,) = open_imu(car(yaw_sign=given), link).poll(0)
+    assert reading.yaw == pytest.approx(read * math.pi / 2)
+    assert car(imu="witmotion", yaw_sign=given).imu.yaw_sign == (given or 1)
 
 
 def test_imus_read_their_vectors(vectors):
@@ -142,7 +193,7 @@ def test_imus_read_their_vectors(vectors):
     ],
 )
 def test_commands_are_clamped(driver, asked, sent):
-    board, twin, _ = wired(driver)
+    board, twin, _ = introduced(driver)
     board.command(1, 0.05)
     board.command(*asked)
     assert (twin.speed_command, twin.steering_command) == pytest.approx(sent, abs=1e-3)
@@ -150,9 +201,9 @@ def test_commands_are_clamped(driver, asked, sent):
 
 @pytest.mark.parametrize(("driver", "limit"), [("kmc", 0.7), ("vesc", (0.5304 - 0.15) / 1.2135)])
 def test_steering_is_clamped(driver, limit):
-    board, twin, _ = wired(driver)
+    board, twin, _ = introduced(driver)
     board.command(1, 3)
-    assert twin.steering_command == pytest.approx(limit)
+    assert twin.steering_command == pytest.approx(limit) == drive_codec(car(driver)).steering_range()[1]
 
 
 @pytest.mark.parametrize(("driver", "later"), [("kmc", 1), ("vesc", 0)])

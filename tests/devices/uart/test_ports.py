@@ -1,9 +1,11 @@
 """The drivers through pyserial, on pseudo-terminals and TCP ports."""
 
 import contextlib
+import fcntl
 import os
 import re
 import socket
+import struct
 import subprocess
 import sys
 import time
@@ -116,6 +118,16 @@ def test_closing_and_the_watchdog_stop_the_car(port, driver, by_watchdog):
         wait_for(lambda: end.poll(twin.receive) or twin.speed_command == 0, "the stop")
 
 
+def test_the_watchdog_stops_an_old_vesc_without_ruining_it(port):
+    name, plug_in = port
+    twin = drive_twin(car(name, "vesc"))
+    twin.firmware, twin.speed_command = (2, 18), 1
+    with plug_in() as end:
+        assert stop_now(car(name, "vesc"))
+        wait_for(lambda: end.poll(twin.receive) or twin.speed_command == 0, "the stop")
+    assert not twin.settings_ruined
+
+
 def test_the_watchdog_says_when_it_cannot_reach_the_board(port):
     assert not stop_now(car(port[0]))
 
@@ -128,6 +140,20 @@ def test_a_board_that_takes_no_data_never_blocks_its_driver(tmp_path):
             if problem := board.problem:
                 break
         assert "RTS/CTS" in problem
+
+
+def test_a_usb_port_is_reset_only_if_its_transfers_stay_in_flight(tmp_path, monkeypatch):
+    """Linux's cdc-acm counts 1280 unsent bytes for each transfer, however short. A pty counts none."""
+    with closing(Terminal(tmp_path / "tty")), closing(open_drive(car(str(tmp_path / "tty")))) as board:
+        wait_for(lambda: board.problem is None, "the port")
+        in_flight = 0
+        monkeypatch.setattr(fcntl, "ioctl", lambda *_: struct.pack("i", 1280 * in_flight))
+        for in_flight in 3 * (0, 1):
+            time.sleep(0.06 * (not in_flight))
+            board.command(1, 0)
+            assert board.problem is None
+        wait_for(lambda: board.command(1, 0) or board.problem, "the reset")
+        monkeypatch.undo()
 
 
 def test_a_connection_that_hangs_blocks_nothing():
