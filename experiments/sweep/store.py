@@ -87,11 +87,24 @@ def _only_written_differently(folder: Path, theirs: Definition, grid: Grid) -> b
         plans = msgspec.json.decode(msgspec.json.encode(written), type=list[Plan])
     except (KeyError, msgspec.DecodeError):
         return False
-    if not done or plans != [task.plan for task in done] or theirs.varied != grid.varied:
+    ours = [task.plan for task in done]
+    if theirs.backend != "hardware":
+        plans, ours = ([_without_yaw_signs(plan) for plan in each] for each in (plans, ours))
+    if not done or plans != ours or theirs.varied != grid.varied:
         return False
     if len(done) < len(grid.first_seed):  # only the digest knows the files, and it needs every plan
         return not any(task.files for task in done)
     return grid.digest_with(written) == theirs.digest
+
+
+def _without_yaw_signs(plan: Plan) -> Plan:
+    """A virtual IMU counts as `yaw_sign` says, so its default, which has changed, bears on no result."""
+    replace = msgspec.structs.replace
+    devices = {
+        name: replace(device, imu=device.imu and replace(device.imu, yaw_sign=1))
+        for name, device in plan.devices.items()
+    }
+    return replace(plan, devices=devices)
 
 
 def _check_same(folder: Path, theirs: Definition, ours: Definition) -> None:
