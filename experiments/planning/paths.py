@@ -1,26 +1,32 @@
-"""The line that a car follows: from a file, a list of points or a built-in shape, and whether it can."""
+"""The line that a car follows: from a file, a list of points or a built-in shape."""
 
+import cmath
 import math
 import os
 from pathlib import Path
 from typing import Annotated, Literal
 
 import numpy as np
-from msgspec import Meta, Struct
+from msgspec import Meta
 from numpy.typing import NDArray
 
+from experiments.planning.path_checks import check_path as check_path
 from experiments.planning.path_files import read_points
+from experiments.planning.path_line import SAME_POINT, Point
+from experiments.planning.path_line import Waypoints as Waypoints
 from testbed.errors import InputError
-from testbed.schema.inventory import Arena, Device, Section
+from testbed.schema.inventory import Section
 
 SPACING = 0.02  # between a shape's points
 MAX_SHAPE_POINTS = 5000
 MAX_COORDINATE = 1e8
-_SAME_POINT = 1e-6
-_REVERSAL = math.radians(170)
+CRAWL = 0.1  # m/s; at a speed of zero, a car would never leave that point
 
-Point = tuple[float, float]
 Points = NDArray[np.float64]
+Column = Annotated[int, Meta(ge=0)] | str
+Radius = Annotated[float, Meta(gt=0, le=1e4)]
+Straight = Annotated[float, Meta(ge=0, le=1e4)]
+_SHAPE_KEYS = ("radius", "length", "yaw", "clockwise")
 
 
 class Shape(Section, frozen=True):
@@ -28,25 +34,37 @@ class Shape(Section, frozen=True):
 
     shape: Literal["circle", "oval", "eight"]
     centre: Point = (0.0, 0.0)
-    radius: Annotated[float, Meta(gt=0, le=1e4)] = (
-        1.0  # of the circle, an oval's ends, or an eight's two loops
-    )
-    length: Annotated[float, Meta(ge=0, le=1e4)] = 2.0  # of each of an oval's straights
+    radius: Radius = 1.0  # of the circle, an oval's ends, or an eight's two loops
+    length: Straight = 2.0  # of each of an oval's straights
     yaw: float = 0.0
     clockwise: bool = False  # for an eight, the sense of its first loop
 
 
-class Waypoints(Struct, frozen=True):
-    """Points in driving order, in metres. A closed path does not repeat its first point."""
+class PathBlock(Section, frozen=True, omit_defaults=True):
+    """A file or a shape, fitted to the lab: scaled and turned about its origin, then centred, then shifted."""
 
-    points: list[Point]
-    closed: bool
+    file: str | None = None  # or a built-in path's name
+    shape: Literal["circle", "oval", "eight"] | None = None
+    scale: Annotated[float, Meta(gt=0, le=1e6)] = 1.0  # of the lengths, and so of the speeds
+    rotate: float = 0.0
+    centre: Point | None = None  # where the middle of the box around it goes
+    shift: Point = (0.0, 0.0)
+    columns: tuple[Column, Column] | None = None  # of x and y, by name or counted from 0
+    speeds: bool | Column = False  # drive at the file's own; a column, if its name does not tell
+    radius: Radius | None = None  # these four are a `Shape`'s
+    length: Straight | None = None
+    yaw: float | None = None
+    clockwise: bool | None = None
 
-    @property
-    def length(self) -> float:
-        """The distance along the path, back to the start if it is closed."""
-        following = self.points[1:] + (self.points[:1] if self.closed else [])
-        return math.fsum(map(math.dist, self.points, following))
+    def __post_init__(self) -> None:
+        if (self.file is None) == (self.shape is None):
+            raise ValueError("give either a `file`, or a `shape`: one of circle, oval, eight")
+        if self.file is not None and (keys := [key for key in _SHAPE_KEYS if getattr(self, key) is not None]):
+            raise ValueError(f"`{keys[0]}` belongs to a `shape`; a file takes `scale`, `rotate` and `shift`")
+        if (self.file is None or self.file.lower() in BUILT_IN) and (
+            self.columns or self.speeds is not False
+        ):
+            raise ValueError("a shape has no `columns` or `speeds`; remove them, or give a `file`")
 
 
 BUILT_IN = {
@@ -57,25 +75,35 @@ BUILT_IN = {
 }
 
 
-def load_path(spec: str | Shape | list[Point], folder: Path) -> Waypoints:
-    """A scenario's path: a built-in name, a file relative to `folder`, a shape or a list of points."""
-    if isinstance(spec, str):
-        spec = BUILT_IN.get(spec.lower(), spec)
+def load_path(spec: str | Shape | PathBlock | list[Point], folder: Path) -> Waypoints:
+    """A scenario's path: a built-in name, a file relative to `folder`, a shape, a block or a list of points."""
     if isinstance(spec, Shape):
         return Waypoints(_listed(_outline(spec)), closed=True)
-    if not isinstance(spec, str):
+    if isinstance(spec, str):
+        spec = PathBlock(file=spec)
+    if not isinstance(spec, PathBlock):
         return _tidied(np.array(spec, dtype=float).reshape(-1, 2), None, "the path's list of points")
-    file = folder / os.path.expanduser(spec)  # noqa: PTH111 - pathlib raises for an unknown ~user
+    if spec.shape is not None:
+        given = {key: value for key in _SHAPE_KEYS if (value := getattr(spec, key)) is not None}
+        return _fitted(_outline(Shape(shape=spec.shape, **given)), True, spec, spec.shape)
+    assert spec.file is not None
+    if shape := BUILT_IN.get(spec.file.lower()):
+        return _fitted(_outline(shape), True, spec, spec.file)
+    file = folder / os.path.expanduser(spec.file)  # noqa: PTH111 - pathlib raises for an unknown ~user
     if not file.suffix and not os.path.exists(file):  # noqa: PTH110 - and for a name that is too long
         raise InputError(f"{file}: no such file, and the built-in paths are {', '.join(BUILT_IN)}.")
-    return _tidied(*read_points(file), str(file))
+    return _fitted(*read_points(file, spec.columns, spec.speeds), spec, str(file))
 
 
-def check_path(waypoints: Waypoints, name: str, device: Device, arena: Arena) -> None:
-    """Refuse a path that leaves the arena or turns tighter than `device` can steer."""
-    problems = [_leaves(waypoints, arena), _too_tight(waypoints, device)]
-    if any(problems):
-        raise InputError("\n".join(f"{name}: {problem}" for problem in problems if problem))
+def _fitted(rows: Points, closed: bool | None, block: PathBlock, name: str) -> Waypoints:
+    """Rows of x, y and perhaps speed, placed as the block says."""
+    points = (rows[:, 0] + 1j * rows[:, 1]) * cmath.rect(block.scale, block.rotate)
+    placed = np.column_stack([points.real, points.imag])
+    if block.centre is not None and len(placed):
+        symmetric = block.shape is not None  # about its origin, which the box around its points only nears
+        placed += np.array(block.centre) - (0 if symmetric else (placed.min(axis=0) + placed.max(axis=0)) / 2)
+    speeds = np.maximum(block.scale * rows[:, 2:], CRAWL)
+    return _tidied(np.hstack([placed + block.shift, speeds]), closed, name)
 
 
 def _listed(points: Points) -> list[Point]:
@@ -101,56 +129,19 @@ def _outline(shape: Shape) -> Points:
     return np.column_stack([points.real, points.imag])
 
 
-def _steps(points: Points) -> NDArray[np.float64]:
-    return np.asarray(np.hypot(*np.diff(points, axis=0).T))
+def _steps(rows: Points) -> NDArray[np.float64]:
+    return np.asarray(np.hypot(*np.diff(rows[:, :2], axis=0).T))
 
 
-def _tidied(points: Points, closed: bool | None, name: str) -> Waypoints:
+def _tidied(rows: Points, closed: bool | None, name: str) -> Waypoints:
     """Drop repeated points and, unless it is known, judge whether the path is closed."""
-    if not (np.abs(points) < MAX_COORDINATE).all():
+    if not (np.abs(rows) < MAX_COORDINATE).all():
         raise InputError(f"{name}: has a coordinate that is not a number below {MAX_COORDINATE:g} m.")
-    points = np.concatenate([points[:1], points[1:][_steps(points) > _SAME_POINT]])
-    if len(points) < 2:
-        raise InputError(f"{name}: a path needs at least two different points, and this has {len(points)}.")
-    steps, gap = _steps(points), math.dist(points[0], points[-1])
+    rows = np.concatenate([rows[:1], rows[1:][_steps(rows) > SAME_POINT]])
+    if len(rows) < 2:
+        raise InputError(f"{name}: a path needs at least two different points, and this has {len(rows)}.")
+    steps, gap = _steps(rows), math.dist(rows[0, :2], rows[-1, :2])
     if closed is None:
         closed = gap <= min(3 * float(np.median(steps)), float(steps.sum()) / 10)
-    return Waypoints(_listed(points[:-1] if closed and gap <= _SAME_POINT else points), closed)
-
-
-def _leaves(waypoints: Waypoints, arena: Arena) -> str | None:
-    (west, east), (south, north) = arena.x, arena.y
-    for index, (x, y) in enumerate(waypoints.points):
-        if not (west <= x <= east and south <= y <= north):
-            return (
-                f"the path leaves the arena at point {index + 1}, ({x:.3f}, {y:.3f}); the arena spans "
-                f"x {west:g} to {east:g} m and y {south:g} to {north:g} m. Move the path, or check its "
-                "unit and the inventory's `arena`."
-            )
-    return None
-
-
-def _too_tight(waypoints: Waypoints, device: Device) -> str | None:
-    """Measured through points two wheelbases apart, since a car rounds off any finer corner."""
-    points = np.array(waypoints.points + (waypoints.points[:1] if waypoints.closed else []))
-    along = np.concatenate([[0.0], np.cumsum(_steps(points))])
-    length = along[-1]
-    span = min(2 * device.wheelbase, length / (4 if waypoints.closed else 2))
-    middles = along if waypoints.closed else np.clip(along, span, length - span)
-    behind, here, ahead = (
-        np.interp(at % length if waypoints.closed else at, along, points[:, 0] + 1j * points[:, 1])
-        for at in (middles - span, middles, middles + span)
-    )
-    turns = np.abs(np.angle((ahead - here) * (here - behind).conj()))
-    chords = (np.abs(ahead - here) + np.abs(here - behind)) / 2
-    radii = np.where(turns > _REVERSAL, 0.0, chords / np.maximum(2 * np.sin(turns / 2), 1e-12))
-    least = device.wheelbase / math.tan(device.max_steering)
-    if radii.min() >= least:
-        return None
-    worst = np.where(radii < least, chords * np.sin(turns / 2), -1).argmax()  # the apex of the bend
-    spot = here[worst]
-    return (
-        f"the path turns tighter than the car can steer near ({spot.real:.3f}, {spot.imag:.3f}), "
-        f"{middles[worst]:.2f} m along: the radius is {radii[worst]:.3f} m and the car needs {least:.3f} m. "
-        "Widen the turn, or check the car's `wheelbase` and `max_steering`."
-    )
+    rows = rows[:-1] if closed and gap <= SAME_POINT else rows
+    return Waypoints(_listed(rows[:, :2]), closed, rows[:, 2].tolist() if rows.shape[1] > 2 else None)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 LENGTH = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, "in": 0.0254}
 TIME = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
+SPEED = {f"{unit}/s": size for unit, size in LENGTH.items()} | {"km/h": 1 / 3.6, "mph": 0.44704}
 ANGLE = {"rad": 1.0, "deg": math.pi / 180}
 
 SEPARATORS = (";", "\t", ",", "|", " ")  # in a tie the earlier wins
@@ -29,10 +30,12 @@ _SPELLINGS = {
     "ms": "msec millis milliseconds",
     "us": "µs μs usec microseconds",
     "ns": "nsec nanoseconds",
+    "m/s": "mps m/sec",
+    "km/h": "kmh kph kmph",
     "rad": "radians",
     "deg": "° degrees",
 }
-_UNITS = {unit: unit for unit in LENGTH | TIME | ANGLE} | {
+_UNITS = {unit: unit for unit in LENGTH | TIME | SPEED | ANGLE} | {
     word: unit for unit, words in _SPELLINGS.items() for word in words.split()
 }
 
@@ -50,7 +53,9 @@ class Heading(NamedTuple):
         name, unit = text.strip().lower(), ""
         if match := re.fullmatch(r"(.*)[(\[]([^(\[]*)[)\]]", name):
             name, unit = match[1], match[2].strip().removeprefix("in ")
-        elif (match := re.fullmatch(r"(.+?)(?:[ _]in)?[ _/-]([^ _/-]+)", name)) and match[2] in _UNITS:
+        elif (match := re.fullmatch(r"(.+?)(?:[ _]in)?[ _/-]([ck]?m/[sh]|[^ _/-]+)", name)) and match[
+            2
+        ] in _UNITS:
             name, unit = match[1], match[2]
         return cls(text, re.sub(r"[\W_]+", "_", name).strip("_"), _UNITS.get(unit, unit))
 
