@@ -6,19 +6,26 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
+import msgspec
 import numpy as np
 from msgspec import Struct
 from numpy.typing import ArrayLike, NDArray
 
-from experiments.storage.run_folder import KINDS, RECORDING
+from experiments.storage.run_folder import KINDS, MANIFEST, RECORDING
 from testbed.bus.messages import Truth
+from testbed.cli import say
 from testbed.errors import InputError
 from testbed.geometry import MAX_GAP, wrap
 from testbed.recording.mcap_file import read_recording
 from testbed.recording.record_kinds import Ended, Estimate, Manifest, Started
+from testbed.recording.salvage import Damage
 from testbed.recording.snapshot import Snapshot
 
 SPEED_SPAN = 0.05
+CUT_SHORT = (
+    "the recording is cut short: the runner was killed, the disk was full, or a copy of it is incomplete"
+)
+END_LOST = "the recording is damaged, and how the run ended is not in what is left"
 
 Array = NDArray[np.float64]
 M = TypeVar("M", bound=Struct)
@@ -36,20 +43,52 @@ class Run:
             )
         wanted: list[type[Struct]] = [Manifest, Started, Ended]
         wanted += [kind for kind in KINDS if kind is not Snapshot] if kinds is None else kinds
-        self.folder = file.parent
-        self.records: list[tuple[str, float, Any]] = list(read_recording(file, wanted))
+        self.folder, self.damage = file.parent, Damage()
+        self.records: list[tuple[str, float, Any]] = list(read_recording(file, wanted, self.damage))
         self._by_kind: dict[type, list[tuple[str, float, Any]]] = defaultdict(list)
         for record in self.records:
             self._by_kind[type(record[2])].append(record)
-        if not (manifests := self.messages(Manifest)):
-            raise InputError(f"{file} ends before its manifest: the run was stopped as it began.")
-        self.manifest, self.plan = manifests[0], manifests[0].plan
-        self.started = next(iter(self.messages(Started)), None)
+        self.manifest = next(iter(self.messages(Manifest)), None) or self._spare_manifest(file)
+        self.plan = self.manifest.plan
+        self.started = next(iter(self.messages(Started)), None) or self._inferred_start(file)
         self.start = self.started.start if self.started else 0.0
-        cut_short = Ended(
-            "aborted", "the recording is cut short: the runner was killed, or the disk was full"
+        unknown = Ended("aborted", CUT_SHORT if self.damage.lost == 0 else END_LOST)
+        self.ended = next(iter(self.messages(Ended)), unknown)
+        self.warnings = [self._describe_damage(file)] if self.damage else []
+        for warning in self.warnings:  # here, so that no command can read a damaged run in silence
+            say(f"warning: {warning}")
+
+    def _spare_manifest(self, file: Path) -> Manifest:
+        if not self.damage:
+            raise InputError(f"{file} ends before its manifest: the run was stopped as it began.")
+        try:
+            return msgspec.json.decode(file.with_name(MANIFEST).read_bytes(), type=Manifest)
+        except (OSError, msgspec.DecodeError):
+            raise InputError(
+                f"{file} is damaged where it holds its manifest. Put the run's {MANIFEST} beside it."
+            ) from None
+
+    def _inferred_start(self, file: Path) -> Started | None:
+        """If damage took the record of the start, any step tells when it was."""
+        steps = read_recording(file, [Estimate], Damage()) if self.damage else ()
+        return next((Started(step.time - step.step * self.plan.dt, {}) for _, _, step in steps), None)
+
+    def _describe_damage(self, file: Path) -> str:
+        places, lost = self.damage.places, self.damage.lost
+        where = f" at byte {places[0]:,}" if places else ""
+        where += f" and in {len(places) - 1} more places" if len(places) > 1 else ""
+        if lost == 0:
+            return f"{file} is damaged{where}, but no record is lost. Other programs may refuse it."
+        spans = [
+            " to ".join(f"{min(max(time - self.start, 0), self.plan.duration):.1f}" for time in hole) + " s"
+            for hole in self.damage.holes
+        ]
+        when = f", from about {', '.join(spans[:3])}{' and later' if spans[3:] else ''}" if spans else ""
+        return (
+            f"{file} is damaged{where}: {'an unknown number' if lost is None else f'{lost:,}'} of its records "
+            f"are lost{when}. The intact ones are read, and the figures cover only those. Restore it from a "
+            "copy if there is one."
         )
-        self.ended = next(iter(self.messages(Ended)), cut_short)
 
     def of(self, kind: type[M], agent: str | None = None) -> list[tuple[str, float, M]]:
         """Agent, time and message for each record of this kind, from one agent or from all."""

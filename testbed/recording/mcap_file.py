@@ -4,44 +4,43 @@ A channel is `/AGENT/KIND`, where KIND names the message's type and JSON Schema.
 its agent handled it, on the run's timeline, and each agent's messages are stored in the order it made them.
 """
 
+import mmap
 import os
+import re
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import msgspec
-import zstandard
-from mcap.exceptions import McapError
-from mcap.records import Channel, Header, Message
-from mcap.stream_reader import StreamReader
 from mcap.writer import IndexType, Writer
 from msgspec import Struct
 
 from testbed.bus.messages import MALFORMED
 from testbed.errors import InputError, LabError
+from testbed.recording.salvage import MAGIC, Damage, Salvage
+from testbed.recording.schemas import ViewerSchema
 
 FORMAT = 1
 _LIBRARY = "smc-testbed recording "
-
-
-@cache
-def _schema(kind: type[Struct]) -> bytes:
-    """The type's JSON Schema with its own fields at the top, where Foxglove and PlotJuggler look."""
-    schema = msgspec.json.schema(kind)
-    return msgspec.json.encode({**schema["$defs"][kind.__name__], "$defs": schema["$defs"]})
+_MANIFEST = "/runner/Manifest"
 
 
 class Recorder:
-    """Writes one recording. All that was added before the last `flush` can be read after a kill."""
+    """Writes one recording. All that was added before the last `flush` can be read after a kill.
 
-    def __init__(self, path: Path, kinds: Iterable[type[Struct]]) -> None:
+    `keys` names, by field, the keys of dictionaries that a viewer should offer, such as the cars in `cars`.
+    """
+
+    def __init__(
+        self, path: Path, kinds: Iterable[type[Struct]], keys: Mapping[str, Iterable[str]] | None = None
+    ) -> None:
         self.path = path
         self.failure: str | None = None  # set when the disk refuses a write; nothing is added after that
         self._kinds = {kind.__name__: kind for kind in kinds}
-        self._schemas: dict[str, int] = {}
+        self._keys = keys or {}
+        self._schemas: dict[str, tuple[int, ViewerSchema]] = {}
         self._channels: dict[tuple[str, str], int] = {}
         try:
             self._file = path.open("xb")
@@ -62,18 +61,18 @@ class Recorder:
             return
         stamp = round(time * 1e9)
         try:
-            self._writer.add_message(self._channel(agent, kind), stamp, data, stamp)
+            channel = self._channel(agent, kind)
+            self._writer.add_message(channel, stamp, self._schemas[kind][1].extended(data), stamp)
         except OSError as error:
             self._fail(error)
 
     def _channel(self, agent: str, kind: str) -> int:
         if (agent, kind) not in self._channels:
             if kind not in self._schemas:
-                self._schemas[kind] = self._writer.register_schema(
-                    kind, "jsonschema", _schema(self._kinds[kind])
-                )
-            topic = f"/{agent}/{kind}"
-            self._channels[agent, kind] = self._writer.register_channel(topic, "json", self._schemas[kind])
+                schema = ViewerSchema(self._kinds[kind], self._keys)
+                self._schemas[kind] = self._writer.register_schema(kind, "jsonschema", schema.text), schema
+            topic, number = f"/{agent}/{kind}", self._schemas[kind][0]
+            self._channels[agent, kind] = self._writer.register_channel(topic, "json", number)
         return self._channels[agent, kind]
 
     def flush(self) -> None:
@@ -100,35 +99,50 @@ class Recorder:
         self.failure = f"cannot write {self.path}: {error.strerror}"
 
 
-def read_recording(path: Path, kinds: Iterable[type[Struct]]) -> Iterator[tuple[str, float, Any]]:
-    """Agent, time and message for each record of these kinds, as far as the file is whole."""
+def read_recording(
+    path: Path, kinds: Iterable[type[Struct]], damage: Damage | None = None
+) -> Iterator[tuple[str, float, Any]]:
+    """Agent, time and message for each intact record of these kinds.
+
+    What is damaged is noted in `damage` as it is met. Without that, it is an error once the rest is read.
+    """
     decoders = {kind.__name__: msgspec.json.Decoder(kind) for kind in kinds}
-    channels: dict[int, tuple[str, str]] = {}
-    for record in _records(path):
-        if isinstance(record, Message):
-            agent, kind = channels[record.channel_id]
-            if kind in decoders:
-                try:
-                    yield agent, record.log_time / 1e9, decoders[kind].decode(record.data)
-                except MALFORMED:  # such as a NaN from a faulty peer, which JSON stores as null
-                    continue
-        elif isinstance(record, Channel):
-            agent, _, kind = record.topic[1:].rpartition("/")
-            channels[record.id] = agent, kind
+    found = Damage() if damage is None else damage
+    for topic, time, content in _messages(path, found):
+        agent, _, kind = topic[1:].rpartition("/")
+        if kind in decoders:
+            try:
+                yield agent, time, decoders[kind].decode(content)
+            except MALFORMED:  # such as a NaN from a faulty peer, which JSON stores as null
+                continue
+    if damage is None and found.lost != 0:
+        raise LabError(f"{path} is damaged, and has lost records. Restore it from a copy.")
 
 
-def _records(path: Path) -> Iterator[object]:
-    with path.open("rb") as file:
-        records = iter(StreamReader(file, validate_crcs=True).records)
-        damage = (McapError, struct.error, zstandard.ZstdError, ValueError)
-        header = None
-        with suppress(*damage):
-            header = next(records, None)
-        if not isinstance(header, Header) or not header.library.startswith(_LIBRARY):
-            raise InputError(f"{path} is not a recording of a run. Name a run's folder or its run.mcap.")
-        if header.library != f"{_LIBRARY}{FORMAT}":
-            raise LabError(
-                f"{path} is a {header.library}, newer than this release reads. Upgrade smc-testbed."
-            )
-        with suppress(*damage):  # the end of a file whose writer was killed
-            yield from records
+def _messages(path: Path, damage: Damage) -> Iterator[tuple[str, float, bytes]]:
+    foreign = InputError(f"{path} is not a recording of a run. Name a run's folder or its run.mcap.")
+    if not path.stat().st_size:
+        raise foreign
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        library, end = _header(data[:4096])
+        version = re.fullmatch(rf"{_LIBRARY}([1-9]\d*)", library)
+        if version and int(version[1]) != FORMAT:
+            raise LabError(f"{path} is a {library}, newer than this release reads. Upgrade smc-testbed.")
+        salvage = Salvage(data, damage)
+        messages = salvage.messages(end if version else 0)
+        if not version:  # it is ours, with a damaged header, only if it has our manifest
+            first = next(messages, None)
+            if first is None or _MANIFEST not in salvage.topics.values():
+                raise foreign
+            yield first
+        yield from messages
+
+
+def _header(start: bytes) -> tuple[str, int]:
+    """The library that a sound header names, and where the header ends."""
+    with suppress(struct.error):
+        magic, opcode, length, profile = struct.unpack_from("<8sBQI", start)
+        (letters,) = struct.unpack_from("<I", start, 21 + profile)
+        if (magic, opcode, length) == (MAGIC, 1, 8 + profile + letters):
+            return start[25 + profile : 17 + length].decode(errors="replace"), 17 + length
+    return "", 0

@@ -1,0 +1,198 @@
+"""Every message that an MCAP file still holds, and an account of what it has lost.
+
+The `mcap` package stops at the first fault, and believes lengths and opcodes, which no checksum covers. Here a
+chunk counts once its checksum holds, and after anything else the search goes on for the next such chunk.
+"""
+
+import io
+import struct
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from mmap import mmap
+
+import zstandard
+from mcap.data_stream import ReadDataStream
+from mcap.exceptions import McapError
+from mcap.opcode import Opcode
+from mcap.records import Channel, Chunk
+from mcap.stream_reader import get_chunk_data_stream
+
+MAGIC = b"\x89MCAP0\r\n"
+
+_RECORD = struct.Struct("<BQ")  # opcode and length
+_CHUNK = struct.Struct("<BQQQQII")  # then first and last time, size, checksum, the compression's length
+_MESSAGE = struct.Struct("<HIQQ")  # channel, sequence, log time, publish time
+_FOOTER = struct.Struct("<BQQQI")  # then the summary's start, its offsets' start, and its checksum
+_ZSTD, _ZSTD_AT = b"\x04\x00\x00\x00zstd", _CHUNK.size - 4
+_DATA_END = _RECORD.pack(Opcode.DATA_END, 4)
+_OFFSET, _OFFSET_SIZE = _RECORD.pack(Opcode.SUMMARY_OFFSET, 17), _RECORD.size + 17
+_FAULTS = (McapError, struct.error, zstandard.ZstdError, ValueError, OverflowError, MemoryError, RuntimeError)
+
+Bytes = bytes | mmap
+
+
+@dataclass
+class Damage:
+    """What is wrong with a file. One that merely stops, as after a kill, is not damaged."""
+
+    places: list[int] = field(default_factory=list)  # the byte at which each damaged stretch begins
+    holes: list[tuple[float, float]] = field(default_factory=list)  # log times around each one in the data
+    lost: int | None = 0  # messages; None if some may be, and no index is left to count by
+
+    def __bool__(self) -> bool:
+        return bool(self.places) or self.lost != 0
+
+
+class Salvage:
+    """Reads one file. `damage` is complete once `messages` has ended."""
+
+    def __init__(self, data: Bytes, damage: Damage) -> None:
+        self._data, self._damage = data, damage
+        self.topics: dict[int, str] = {}
+        self._expected = self._read_summary()
+        self._read = self._orphans = 0
+        self._time = 0.0
+
+    def messages(self, at: int) -> Iterator[tuple[str, float, bytes]]:
+        """Topic, log time and content of each message from byte `at` on."""
+        data, damage, seen = self._data, self._damage, set[bytes]()
+        while at < len(data) and data[at : at + _RECORD.size] != _DATA_END:
+            if chunk := self._chunk(at):
+                content, end = chunk
+                header = data[at + _RECORD.size : at + _CHUNK.size]
+                framed = _RECORD.unpack_from(data, at) == (Opcode.CHUNK, end - at - _RECORD.size)
+                if header in seen or not framed:
+                    damage.places.append(at)
+                if header not in seen:  # a faulty copy can repeat a block
+                    seen.add(header)
+                    yield from self._unpack(content)
+            elif end := self._other(at, chunked=bool(seen)):
+                yield from self._unpack(data[at:end])
+            else:
+                end = self._skip(at)
+            at = end
+        if at < len(data) and self._expected is None and data[-len(MAGIC) :] == MAGIC and self._is_indexed():
+            damage.places.append(at)
+        if self._expected is not None:
+            damage.lost = max(self._expected - self._read, 0)
+        elif damage.holes or self._orphans:
+            damage.lost = None
+        if damage.lost == 0:
+            damage.holes.clear()
+
+    def _unpack(self, content: bytes) -> Iterator[tuple[str, float, bytes]]:
+        for opcode, start, end in _records(content):
+            if opcode == Opcode.MESSAGE and end - start >= _MESSAGE.size:
+                channel, _, stamp, _ = _MESSAGE.unpack_from(content, start)
+                if (topic := self.topics.get(channel)) is None:  # it was announced in a chunk that is lost
+                    self._orphans += 1
+                    continue
+                self._read += 1
+                self._time = stamp / 1e9
+                yield topic, self._time, content[start + _MESSAGE.size : end]
+            elif opcode == Opcode.CHANNEL:
+                self._learn(content[start:end])
+
+    def _learn(self, record: bytes) -> None:
+        try:
+            channel = Channel.read(ReadDataStream(io.BytesIO(record)))
+        except _FAULTS:
+            return
+        self.topics[channel.id] = channel.topic
+
+    def _chunk(self, at: int) -> tuple[bytes, int] | None:
+        """The content and end of a sound chunk at this byte, whatever its opcode and length have become."""
+        data = self._data
+        try:
+            opcode, _, first, last, size, checksum, letters = _CHUNK.unpack_from(data, at)
+            if letters > 4 or (opcode != Opcode.CHUNK and data[at + _ZSTD_AT : at + _ZSTD_AT + 8] != _ZSTD):
+                return None
+            start = at + _CHUNK.size + letters + 8
+            end = start + struct.unpack_from("<Q", data, start - 8)[0]
+            if end > len(data) or end == start:
+                return None
+            chunk = Chunk(
+                compression=data[at + _CHUNK.size : start - 8].decode(),
+                data=data[start:end],
+                message_start_time=first,
+                message_end_time=last,
+                uncompressed_crc=checksum,
+                uncompressed_size=size,
+            )
+            stream, length = get_chunk_data_stream(chunk, validate_crc=True)
+            return stream.read(length), end
+        except _FAULTS:
+            return None
+
+    def _other(self, at: int, chunked: bool) -> int | None:
+        """The end of a believable record that is no chunk. Other tools add some, or write no chunks."""
+        data = self._data
+        if at + _RECORD.size + 6 > len(data):
+            return None
+        opcode, length, _, entries = struct.unpack_from("<BQHI", data, at)
+        if opcode == Opcode.MESSAGE_INDEX:
+            believable = length == 6 + entries
+        else:
+            loose = not chunked and opcode in (Opcode.SCHEMA, Opcode.CHANNEL, Opcode.MESSAGE)
+            believable = loose or opcode in (Opcode.ATTACHMENT, Opcode.METADATA)
+        end: int = at + _RECORD.size + length
+        # Bytes that went missing from this record would make it swallow the start of the next chunk.
+        return end if believable and end <= len(data) and data.find(_ZSTD, at, end + _ZSTD_AT) < 0 else None
+
+    def _skip(self, at: int) -> int:
+        """Note what is wrong at this byte, and return where the next sound chunk begins, or the file ends."""
+        data, found = self._data, at + _ZSTD_AT
+        while (found := data.find(_ZSTD, found + 1)) >= 0:
+            if self._chunk(found - _ZSTD_AT):
+                self._damage.places.append(at)
+                resumes = _CHUNK.unpack_from(data, found - _ZSTD_AT)[2] / 1e9
+                self._damage.holes.append((self._time, max(self._time, resumes)))
+                return found - _ZSTD_AT
+        tail = data[at:].rstrip(b"\0")  # a power cut can leave zeros
+        unfinished = len(tail) < _RECORD.size or (
+            tail[0] in (Opcode.CHUNK, Opcode.MESSAGE_INDEX, Opcode.MESSAGE)
+            and _RECORD.size + _RECORD.unpack_from(tail)[1] > len(tail)
+        )
+        if not unfinished or tail.endswith(MAGIC):
+            self._damage.places.append(at)
+            self._damage.holes.append((self._time, float("inf")))
+        return len(data)
+
+    def _is_indexed(self) -> bool:
+        """Whether the footer speaks of a summary section, or is itself damaged."""
+        return self._data[-len(MAGIC) - _FOOTER.size :][:25] != _FOOTER.pack(Opcode.FOOTER, 20, 0, 0, 0)[:25]
+
+    def _read_summary(self) -> int | None:
+        """Learn the channels that a finished file lists again at its end, and return its count of messages."""
+        data, count = self._data, None
+        if (footer := len(data) - len(MAGIC) - _FOOTER.size) < 0 or data[-len(MAGIC) :] != MAGIC:
+            return None
+        _, _, start, offsets, checksum = _FOOTER.unpack_from(data, footer)
+        if not start:
+            return None
+        # Bytes lost or gained further up move the section, so it is measured back from the footer.
+        ends = footer
+        while (
+            ends > _OFFSET_SIZE and data[ends - _OFFSET_SIZE : ends - _OFFSET_SIZE + _RECORD.size] == _OFFSET
+        ):
+            ends -= _OFFSET_SIZE
+        summary = data[max(ends - (offsets - start), 0) if offsets else start : footer + _FOOTER.size - 4]
+        if checksum and zlib.crc32(summary) != checksum:
+            return None
+        for opcode, first, end in _records(summary):
+            if opcode == Opcode.CHANNEL:
+                self._learn(summary[first:end])
+            elif opcode == Opcode.STATISTICS and end - first >= 8:
+                count = struct.unpack_from("<Q", summary, first)[0]
+        return count
+
+
+def _records(content: bytes) -> Iterator[tuple[int, int, int]]:
+    """The opcode, start and end of each whole record's body."""
+    end = 0
+    while end + _RECORD.size <= len(content):
+        opcode, length = _RECORD.unpack_from(content, end)
+        start, end = end + _RECORD.size, end + _RECORD.size + length
+        if end <= len(content):
+            yield opcode, start, end
