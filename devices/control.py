@@ -22,6 +22,8 @@ class Track:
         along = np.concatenate([[0.0], np.cumsum(np.abs(np.diff(corners)))])
         count = min(max(round(8 * along[-1] / wheelbase), 8), MAX_POINTS)
         points = np.interp(np.linspace(0, along[-1], count + 1), along, corners)
+        own = car.speeds + car.speeds[: car.closed] if car.speeds else None
+        self.speeds = np.interp(np.linspace(0, along[-1], count + 1), along, own) if own else None
         self.closed = car.closed
         self.points = points[:-1] if car.closed else points
         self.spacing = float(along[-1] / count)
@@ -70,7 +72,7 @@ class Follower:
 
     def accelerate(self, speed: float, dt: float) -> float:
         """Integrate the PI loop's acceleration into `self.speed`, which is what drive boards take."""
-        reference = min(self.reference, self._speed_to_end())
+        reference = min(self.reference, self._path_speed(), self._speed_to_end())
         error = reference - speed
         wanted = self.speed + (KP * error + KI * self._integral) * dt
         # The ceiling keeps a frozen encoder from winding the car up to full speed.
@@ -79,6 +81,13 @@ class Follower:
         if self.speed == wanted:
             self._integral += error * dt
         return (self.speed - before) / dt
+
+    def _path_speed(self) -> float:
+        """The path's own speed, taken as far ahead as the loop lags."""
+        track = self._track
+        if track.speeds is None:
+            return math.inf
+        return float(track.speeds[track.index((self._here or 0) + round(self.speed / KP / track.spacing))])
 
     def _speed_to_end(self) -> float:
         """The speed from which gentle braking ends a wheelbase short of an open path's end."""

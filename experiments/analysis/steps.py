@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from experiments.analysis.tracking import off_path
 from experiments.storage.recorded_run import Array, Run
 from testbed.geometry import wrap
 from testbed.recording.record_kinds import Estimate
@@ -21,6 +22,7 @@ class Steps:
     time: Array  # from the scenario's start
     phase: NDArray[np.str_]
     truth: Array  # NaN in a tracking gap
+    off_path: Array  # the true distance from the car's path
     estimate: Array
     onboard: Array  # the onboard-only filter's estimate
     covariance: Array
@@ -91,9 +93,10 @@ def steps_of(run: Run) -> Steps:
     ]
     estimates = [estimate for _, estimate in rows]
     target, stamps = np.array([name for name, _ in rows], dtype=str), np.array([e.time for e in estimates])
-    truth = np.empty((len(rows), 4))
+    truth, distances = np.empty((len(rows), 4)), np.empty(len(rows))
     for name in run.plan.targets:
         truth[target == name] = run.truth(name, stamps[target == name])
+        distances[target == name] = off_path(run.plan.cars[name], truth[target == name])
     names, starts, _ = zip(*phases(run), strict=True)
     time = np.round(stamps - run.start, 6)
     records = np.empty(len(rows), dtype=object)
@@ -103,6 +106,7 @@ def steps_of(run: Run) -> Steps:
         time=time,
         phase=np.array(names)[np.searchsorted(starts, time, side="right") - 1],
         truth=truth,
+        off_path=distances,
         estimate=np.reshape([e.state for e in estimates], (-1, 4)),
         onboard=np.reshape([e.onboard for e in estimates], (-1, 4)),
         covariance=np.reshape([e.covariance for e in estimates], (-1, 4, 4)),

@@ -9,6 +9,7 @@ import numpy as np
 from experiments.analysis.camera_errors import Offers, bump, offers_of, sighted
 from experiments.analysis.incidents import gaps, notices
 from experiments.analysis.steps import Steps, phases, steps_of
+from experiments.analysis.tracking import tracking_error
 from experiments.storage.recorded_run import Array, Run
 from smc.messages import MessageC
 from testbed.bus.messages import Truth
@@ -47,7 +48,7 @@ def summarize(run: Run) -> Summary:
         "status": run.ended.status,
         "reason": run.ended.reason,
         "elapsed": run.elapsed,
-        "warnings": _warnings(cameras, lost),
+        "warnings": run.warnings + _warnings(cameras, lost),
         "phases": [
             {"name": name, "start": start, "end": end, **block(steps.between(start, end))}
             for name, start, end in phases(run)
@@ -61,6 +62,7 @@ def summarize(run: Run) -> Summary:
         },
         "cameras": cameras,
         "lost_records": dict(lost),
+        "damage": {"lost_records": run.damage.lost, "warning": run.warnings[0]} if run.damage else None,
         "gaps": [{"agent": gap.device, "start": gap.start, "end": gap.end} for gap in gaps(run)],
         "notices": [
             {"time": time, "kind": notice.kind, "agent": notice.agent, "text": notice.text}
@@ -76,6 +78,7 @@ def block(steps: Steps) -> Summary:
         "steps": len(steps),
         "rmse": _rmse(error),
         "onboard_rmse": _rmse(steps.onboard_error),
+        "tracking_error": tracking_error(steps.off_path),
         "within_requested": _within(error, steps.requested),
         "within_certified": _within(error, steps.certified),
         "certified_median": {axis: _quantile(steps.certified[:, i], 50) for i, axis in enumerate(AXES)},

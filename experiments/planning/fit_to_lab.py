@@ -2,9 +2,7 @@
 
 import json
 import math
-from bisect import bisect_right
 from collections.abc import Iterator
-from itertools import accumulate, pairwise
 from random import Random
 
 import msgspec
@@ -51,10 +49,13 @@ def make_plan(lab: Lab, source: ScenarioFile) -> Plan:
     for name, car in cars.items():
         key = "path" if car.path is None else f"cars.{name}.path"
         spec = scenario.path if car.path is None else car.path
-        waypoints = load_path(spec, source.folder_of(key))
+        waypoints = load_path(spec, source.folder_of(f"{key}.file"))
+        if waypoints.speeds and car.speed is None and "speed" in source.changed:
+            say(f"warning: {name} drives at its path's own speeds; `cars.{name}.speed` would limit them.")
         check_path(
             waypoints, spec if isinstance(spec, str) else f"{source.name}: {key}", devices[name], arena
         )
+        waypoints = waypoints.starting_at(car.start, f"{source.name}: cars.{name}.start")
         plans[name] = _car_plan(scenario, car, waypoints)
     return Plan(
         name=source.name,
@@ -221,11 +222,8 @@ def _problems(
 
 
 def _car_plan(scenario: Scenario, car: Car, waypoints: Waypoints) -> CarPlan:
-    points = waypoints.points
-    along = accumulate(math.dist(*pair) for pair in pairwise(points[:-1]))
-    first = bisect_right(list(along), car.start % waypoints.length)
-    points = points[first:] + (points[:first] if waypoints.closed else [])
-    plan = CarPlan(points, waypoints.closed, scenario.speed if car.speed is None else car.speed, car.target)
+    speed = max(waypoints.speeds or [scenario.speed]) if car.speed is None else car.speed
+    plan = CarPlan(waypoints.points, waypoints.closed, speed, car.target, speeds=waypoints.speeds)
     if scenario.simulation is None:
         return plan
     random, sigma = Random(f"{scenario.seed}/initial"), math.sqrt(scenario.noise.initial)

@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, field
 
-from experiments.planning.paths import Shape
+from experiments.planning.paths import PathBlock
 from smc.checks import SmcError
 from smc.levels import TESTBED_LEVELS
 from smc.models import find_model
@@ -22,7 +22,7 @@ from testbed.schema.plan import IdealSensor, Noise
 
 SHIPPED = Path(__file__).parents[1] / "scenarios"
 
-PathSpec = str | Shape | list[tuple[float, float]]
+PathSpec = str | PathBlock | list[tuple[float, float]]
 
 
 class Car(Section, frozen=True):

@@ -106,7 +106,10 @@ def new_manifest(plan: Plan, **origin: Any) -> Manifest:
 
 def start_recording(folder: Path, manifest: Manifest) -> Recorder:
     """Open the folder's recording, with the manifest as its first message and beside it."""
-    recorder = Recorder(folder / RECORDING, KINDS)
+    plan = manifest.plan
+    cars = [*plan.cars, *(name for name, device in plan.devices.items() if device.role != "rsu")]
+    sellers = list(plan.ideal_sensors or plan.devices)
+    recorder = Recorder(folder / RECORDING, KINDS, {"cars": cars, "speeds": cars, "payments": sellers})
     recorder.add(RUNNER, 0.0, manifest)
     recorder.flush()
     write_json(folder / MANIFEST, manifest)

@@ -67,6 +67,7 @@ class CarPlan(Struct, frozen=True):
     initial: list[float] | None = None  # a simulation's first estimate; otherwise from the standing car
     figures: CarFigures = field(default_factory=CarFigures)
     moves: list[Move] = []  # for measuring the car, in place of `speed`
+    speeds: list[float] | None = None  # the path's own, at each of its points; `speed` is then their limit
 
 
 class Plan(Struct, frozen=True, kw_only=True):
