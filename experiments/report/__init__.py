@@ -16,7 +16,11 @@ def write_report(folder: Path, out: Path | None = None, *, export: bool = False)
     """Write a run's `summary.json` and `report.html` afresh from its recording, however the run ended.
 
     They go into `out`, by default the run's folder. `export` adds figures, tables and series under `export/`.
+    If the recording has lost records since the summary there was written, they go into its `recovered/`.
     """
     from experiments.report.run_report import write_run_report
+    from experiments.report.subject import Subject
 
-    return write_run_report(folder, out, export)
+    subject = Subject(folder)
+    write_run_report(subject, out, export)
+    return subject.summary

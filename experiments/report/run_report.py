@@ -1,5 +1,7 @@
 """One run's report: which plots and tables it holds, and in what order."""
 
+import json
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,13 +13,22 @@ from experiments.report.page import Block, Page, Plot, Section, number, percent
 from experiments.report.style import MOST_POINTS
 from experiments.report.subject import Subject
 from experiments.report.verdict import shortfall, verdict
+from experiments.storage.recorded_run import CUT_SHORT
 from experiments.storage.run_folder import REPORT, SUMMARY, write_json
+from testbed.cli import say
+
+RECOVERED = "recovered"
 
 
-def write_run_report(folder: Path, out: Path | None, export: bool) -> Summary:
-    """See `experiments.report.write_report`."""
-    subject = Subject(folder)
+def write_run_report(subject: Subject, out: Path | None, export: bool) -> Path:
+    """See `experiments.report.write_report`. Returns the folder that was written to."""
     out = out or subject.run.folder
+    if _holds_better(out / SUMMARY, subject):
+        say(
+            f"warning: {out / SUMMARY} covers more than is left of the recording, which is damaged or cut short. "
+            f"It is kept with its report, and what is left is reported in {out / RECOVERED}."
+        )
+        out /= RECOVERED
     out.mkdir(parents=True, exist_ok=True)
     write_json(out / SUMMARY, subject.summary)
     page = _page(subject)
@@ -25,7 +36,26 @@ def write_run_report(folder: Path, out: Path | None, export: bool) -> Summary:
     if export:
         page.write_figures(out / EXPORTS)
         export_run(subject, out / EXPORTS)
-    return subject.summary
+    return out
+
+
+def _holds_better(file: Path, subject: Subject) -> bool:
+    """Whether a summary was made when the recording still had records that it now lacks."""
+    if subject.run.damage.lost == 0 and subject.summary["reason"] != CUT_SHORT:
+        return False
+    try:
+        old, new = _completeness(json.loads(file.read_bytes())), _completeness(subject.summary)
+        return any(then > now for then, now in zip(old, new, strict=True))
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return False
+
+
+def _completeness(summary: Summary) -> tuple[float, ...]:
+    """Figures that can only fall as a recording loses records."""
+    overall, lost = summary["overall"], (summary.get("damage") or {}).get("lost_records", 0)
+    ended = not str(summary["reason"]).startswith("the recording is ")
+    judged = overall["steps"] - overall["steps_without_truth"]
+    return ended, overall["steps"], judged, -math.inf if lost is None else -lost
 
 
 def _page(subject: Subject) -> Page:

@@ -1,7 +1,7 @@
 """How far an estimated trajectory is from the true one."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -28,6 +28,8 @@ def compare(truth: Trajectory, estimate: Trajectory, align: Literal["none", "se3
     """Compare as they are, or after the rotation and shift of the estimate that fit best (`se3`)."""
     if align not in ("none", "se3"):
         raise InputError(f"the alignment `{align}` is unknown; choose none or se3.")
+    if not (truth.timed and estimate.timed):
+        truth, estimate = _row_by_row(truth, estimate)
     reference, valid = interpolate(truth, estimate.times)
     if not valid.any():
         raise InputError(_why_no_pairs(truth, estimate))
@@ -37,6 +39,23 @@ def compare(truth: Trajectory, estimate: Trajectory, align: Literal["none", "se3
     errors = np.linalg.norm(paired.positions - reference.positions, axis=1)
     rmse = float(np.sqrt(np.mean(errors**2)))
     return Comparison(len(errors), rmse, float(errors.mean()), float(errors.max()), reference, paired, errors)
+
+
+def _row_by_row(truth: Trajectory, estimate: Trajectory) -> tuple[Trajectory, Trajectory]:
+    """Both on one clock, when one of them has none: each pose belongs to the other's in the same row."""
+    rows = [np.union1d(one.times, one.lost) for one in (truth, estimate)]
+    if len(rows[0]) != len(rows[1]):
+        raise InputError(
+            f"{_called(truth, 'truth')} has {len(rows[0])} poses and {_called(estimate, 'estimate')} "
+            f"{len(rows[1])}. KITTI's poses have no times, so they are paired row by row; give as many of each, "
+            "or put their times in a times.txt beside them or in a first column."
+        )
+    clock = rows[0] if truth.timed else rows[1]
+    first, second = (
+        replace(one, times=clock[np.isin(own, one.times)], lost=clock[np.isin(own, one.lost)])
+        for one, own in zip((truth, estimate), rows, strict=True)
+    )
+    return first, second
 
 
 def _rows(trajectory: Trajectory, keep: NDArray[np.bool_]) -> Trajectory:

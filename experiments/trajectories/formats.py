@@ -1,15 +1,20 @@
-"""Trajectory files: TUM, tables with or without a header, and Motive's exports."""
+"""Trajectory files: TUM, tables with or without a header, KITTI's poses, Motive's and Vicon's exports, and bags."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from experiments.trajectories import motive
+from experiments.trajectories import kitti, motive, vicon
+from experiments.trajectories.bag_file import is_bag
+from experiments.trajectories.bags import read_topic
 from experiments.trajectories.trajectory import SAME_TIME, Array, Trajectory
 from testbed.errors import InputError
-from testbed.files import Table, read_table
+from testbed.files import Table, read_text
 from testbed.files.cells import ANGLE, LENGTH, TIME, position_names
+from testbed.files.table import parse_table
 
 _TIME_NAMES = (
     "time",
@@ -25,16 +30,43 @@ _MOST_REPEATS = 0.2  # of the rows; a logger repeats a stamp now and then, but n
 
 
 def read_trajectory(
-    path: str | Path, body: str | int | None = None, up_axis: str | None = None
+    path: str | Path,
+    body: str | int | None = None,
+    up_axis: str | None = None,
+    *,
+    topic: str | None = None,
+    definitions: Sequence[Path] = (),
 ) -> Trajectory:
-    """Read a trajectory. `body` and `up_axis` (y unless given) apply to Motive's exports only."""
+    """Read a trajectory.
+
+    `body` chooses in Motive's and Vicon's exports, and `up_axis` (y unless given) applies to Motive's only.
+    `topic` and `definitions` are for a bag, as in `bags.read_topic`.
+    """
     up = (up_axis or "y").lower()
     if up not in ("y", "z"):
         raise InputError(f"the up axis `{up_axis}` is unknown; choose y or z.")
-    table = read_table(path)
+    if is_bag(path):
+        table = read_topic(path, topic, "poses", definitions)
+        return _tidied(table, table.values[:, 0], table.values[:, 1:4], _whole(table.values))
+    text = read_text(path)
+    if topic is not None:
+        raise InputError(f"{path}: is no bag, so it has no topic `{topic}`; leave that out.")
+    if section := vicon.poses_section(text, str(path)):
+        return _tidied(section, *vicon.read_object(section, body))
+    table = parse_table(text.split("\n"), str(path))
     if motive.is_export(table):
         return _tidied(table, *motive.read_body(table, body, up))
+    if not table.headings and table.values.shape[1] in kitti.WIDTHS:
+        times, positions, quaternions = kitti.read_poses(table)
+        stamps = np.arange(len(positions), dtype=float) if times is None else _seconds(times)
+        return replace(_tidied(table, stamps, positions, quaternions), timed=times is not None)
     return _tidied(table, *(_by_name(table) if table.headings else _by_position(table)))
+
+
+def _whole(poses: Array) -> Array | None:
+    """The quaternions, unless a position lacks one, as a single marker's does: it is good all the same."""
+    placed = np.isfinite(poses[:, 1:4]).all(axis=1)
+    return poses[:, 4:] if np.nan_to_num(poses[placed, 4:]).any(axis=1).all() else None
 
 
 def write_tum(path: str | Path, trajectory: Trajectory) -> None:
@@ -50,8 +82,8 @@ def _by_position(table: Table) -> tuple[Array, Array, Array | None]:
     width = table.values.shape[1]
     if width != 8:
         raise InputError(
-            f"{table.name}: has {width} columns and no header; only `t x y z qx qy qz qw` needs none. "
-            "Add a first line that names the columns, such as t, x, y."
+            f"{table.name}: has {width} columns and no header; only `t x y z qx qy qz qw` and KITTI's "
+            "twelve need none. Add a first line that names the columns, such as t, x, y."
         )
     columns = np.column_stack([table.column(index) for index in range(width)])
     return _seconds(columns[:, 0]), columns[:, 1:4], columns[:, 4:]

@@ -20,6 +20,7 @@ class Trajectory:
     quaternions: Array | None = None  # n × 4: x, y, z, w
     name: str = ""  # for messages
     lost: Array = field(default_factory=lambda: np.empty(0))  # times at which the source said it had no pose
+    timed: bool = True  # if not, `times` only number the poses
 
 
 def interpolate(

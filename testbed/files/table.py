@@ -74,7 +74,11 @@ class Table:
 
 def read_table(path: str | Path) -> Table:
     """Read a table of numbers, whatever its separator, decimal mark and header."""
-    lines = read_text(path).split("\n")
+    return parse_table(read_text(path).split("\n"), str(path))
+
+
+def parse_table(lines: list[str], path: str, skipped: int = 0) -> Table:
+    """As `read_table`, from those lines of a file that follow the first `skipped`."""
     layout = detect(lines)
     if layout is None:
         raise InputError(
@@ -83,9 +87,9 @@ def read_table(path: str | Path) -> Table:
         )
     if layout.width * len(lines) > MAX_CELLS:
         raise InputError(f"{path}: has more than the limit of {MAX_CELLS:,} cells; export fewer columns.")
-    values, numbers, faults = _read_rows(str(path), lines, layout)
+    values, numbers, faults = _read_rows(path, lines, layout, skipped)
     return Table(
-        str(path),
+        path,
         layout.headings,
         np.frombuffer(values).reshape(-1, layout.width),
         np.frombuffer(numbers, dtype=np.int64),
@@ -95,7 +99,7 @@ def read_table(path: str | Path) -> Table:
 
 
 def _read_rows(
-    name: str, lines: list[str], layout: Layout
+    name: str, lines: list[str], layout: Layout, skipped: int
 ) -> tuple["array[float]", "array[int]", dict[int, tuple[int, str]]]:
     values, numbers = array("d"), array("q")
     faults: dict[int, tuple[int, str]] = {}
@@ -114,10 +118,13 @@ def _read_rows(
             if not line.strip() or is_comment(line) or line == layout.header:
                 continue
             row = _careful_row(
-                _cells(f"{name}:{number}", line, layout, number == last), layout, len(numbers), faults
+                _cells(f"{name}:{skipped + number}", line, layout, number == last),
+                layout,
+                len(numbers),
+                faults,
             )
         values.extend(row)
-        numbers.append(number)
+        numbers.append(skipped + number)
     return values, numbers, faults
 
 
