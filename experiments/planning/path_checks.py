@@ -21,9 +21,10 @@ def check_path(waypoints: Waypoints, name: str, device: Device, arena: Arena) ->
 def _too_fast(waypoints: Waypoints, device: Device) -> str | None:
     if (top := max(waypoints.speeds or [0.0])) <= device.max_speed:
         return None
+    factor = math.floor(1000 * device.max_speed / top) / 1000
     return (
         f"the path's own speeds reach {top:.2f} m/s, above the car's `max_speed` of {device.max_speed:g}. "
-        f"Multiply `scale` by {math.floor(1000 * device.max_speed / top) / 1000:g} or less, or leave out `speeds`."
+        f"Multiply `scale` by {factor:g} or less, or leave out `speeds`."
     )
 
 
@@ -35,8 +36,8 @@ def _leaves(waypoints: Waypoints, arena: Arena) -> str | None:
             return (
                 f"the path leaves the arena at point {index + 1}, ({x:.3f}, {y:.3f}); the arena spans "
                 f"x {west:g} to {east:g} m and y {south:g} to {north:g} m. The path is "
-                f"{width:.2f} by {height:.2f} m. Move it with `centre` or `shift`, shrink it with `scale`, or "
-                "check its unit and the inventory's `arena`."
+                f"{width:.2f} by {height:.2f} m. Move it with `centre` or `shift`, shrink it with `scale`, "
+                "or check its unit and the inventory's `arena`."
             )
     return None
 

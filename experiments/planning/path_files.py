@@ -26,7 +26,7 @@ def read_points(
 ) -> tuple[NDArray[np.float64], bool | None]:
     """A file's points in metres, and whether the path is closed if the file says so.
 
-    `columns` are those of x and y. With `speeds`, true or a column, each point has its speed as a third value.
+    `columns` are those of x and y. With `speeds`, true or a column, a point has its speed as a third value.
     """
     text = read_text(path)
     if path.suffix.lower() not in (".json", ".yaml", ".yml") and not re.match(r"\s*(\{|\[\s*[\[{])", text):
@@ -142,8 +142,8 @@ def _speeds(table: Table, column: bool | int | str, rows: NDArray[np.intp]) -> N
     index = table.find(*_SPEED_NAMES) if column is True else _chosen(table, column)
     if index is None:
         raise InputError(
-            f"{table.name}: has no column named `speed`, `v` or `vx`; give `speeds` the column's name, or its "
-            "number counted from 0."
+            f"{table.name}: has no column named `speed`, `v` or `vx`; give `speeds` the column's name, or "
+            "its number counted from 0."
         )
     speeds = table.column(index, SPEED)[rows]
     if column is True and table.headings[index].name == "vx" and (across := table.find("vy")) is not None:

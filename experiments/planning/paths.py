@@ -41,7 +41,7 @@ class Shape(Section, frozen=True):
 
 
 class PathBlock(Section, frozen=True, omit_defaults=True):
-    """A file or a shape, fitted to the lab: scaled and turned about its origin, then centred, then shifted."""
+    """A file or a shape, fitted to the lab: scaled and turned about its origin, centred, then shifted."""
 
     file: str | None = None  # or a built-in path's name
     shape: Literal["circle", "oval", "eight"] | None = None
@@ -76,7 +76,7 @@ BUILT_IN = {
 
 
 def load_path(spec: str | Shape | PathBlock | list[Point], folder: Path) -> Waypoints:
-    """A scenario's path: a built-in name, a file relative to `folder`, a shape, a block or a list of points."""
+    """A scenario's path: a built-in name, a file relative to `folder`, a shape, a block or points."""
     if isinstance(spec, Shape):
         return Waypoints(_listed(_outline(spec)), closed=True)
     if isinstance(spec, str):

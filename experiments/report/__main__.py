@@ -47,7 +47,7 @@ def main(
     Examples: python -m experiments.report runs/20260301-101500-degrade_gps --export
               python -m experiments.report runs/* --out comparison
               python -m experiments.report --truth take.csv --body car --estimate slam.tum --align se3
-              python -m experiments.report --truth bag --truth-topic /car/pose --estimate bag --estimate-topic /odom
+              python -m experiments.report --truth bag --truth-topic /car/pose --estimate slam.tum
     """
     if truth or estimate:
         if runs or export or out or ros_bag:

@@ -25,8 +25,8 @@ def write_run_report(subject: Subject, out: Path | None, export: bool) -> Path:
     out = out or subject.run.folder
     if _holds_better(out / SUMMARY, subject):
         say(
-            f"warning: {out / SUMMARY} covers more than is left of the recording, which is damaged or cut short. "
-            f"It is kept with its report, and what is left is reported in {out / RECOVERED}."
+            f"warning: {out / SUMMARY} covers more than is left of the recording, which is damaged or cut "
+            f"short. It is kept with its report, and what is left is reported in {out / RECOVERED}."
         )
         out /= RECOVERED
     out.mkdir(parents=True, exist_ok=True)

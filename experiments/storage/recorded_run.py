@@ -84,10 +84,10 @@ class Run:
             for hole in self.damage.holes
         ]
         when = f", from about {', '.join(spans[:3])}{' and later' if spans[3:] else ''}" if spans else ""
+        count = "an unknown number" if lost is None else f"{lost:,}"
         return (
-            f"{file} is damaged{where}: {'an unknown number' if lost is None else f'{lost:,}'} of its records "
-            f"are lost{when}. The intact ones are read, and the figures cover only those. Restore it from a "
-            "copy if there is one."
+            f"{file} is damaged{where}: {count} of its records are lost{when}. The intact ones are read, and "
+            "the figures cover only those. Restore it from a copy if there is one."
         )
 
     def of(self, kind: type[M], agent: str | None = None) -> list[tuple[str, float, M]]:

@@ -58,8 +58,9 @@ class Bag:
         if self.fields(found) is None:
             kind = self.types[found]
             raise InputError(
-                f"{self.name}: {found} has the type {kind}, which the bag does not define. Give its package's "
-                f"{kind.rpartition('/')[2]}.msg with --msg FILE, or put that file in the bag's folder. {self.listing()}"
+                f"{self.name}: {found} has the type {kind}, which the bag does not define. Give its "
+                f"package's {kind.rpartition('/')[2]}.msg with --msg FILE, or put that file in the bag's "
+                f"folder. {self.listing()}"
             )
         return found
 

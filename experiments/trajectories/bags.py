@@ -1,6 +1,6 @@
 """A bag's topic as a table, with the columns that a CSV file of the same readings would have.
 
-Messages are known by their fields, not by their type's name, so that a lab's own types of the usual shape work.
+Messages are known by their fields, not their type's name, so that a lab's own types of the usual form work.
 """
 
 import math
@@ -31,8 +31,9 @@ _EQUATOR, _ECCENTRICITY2 = 6_378_137.0, 6.694_379_990_14e-3  # WGS 84
 def read_topic(path: str | Path, topic: str | None, kind: Kind, definitions: Sequence[Path] = ()) -> Table:
     """A row for each message, in the `COLUMNS` of this kind and in SI units; NaN where it has no reading.
 
-    Time is the header's stamp, or when the message was recorded if it has none. With no `topic`, the bag's only
-    one of this kind is read. `/tf:FRAME` is that frame in the root of its tree. `definitions` are `.msg` files.
+    Time is the header's stamp, or when the message was recorded if it has none. With no `topic`, the bag's
+    only one of this kind is read. `/tf:FRAME` is that frame in the root of its tree. `definitions` are `.msg`
+    files, for types that the bag does not define.
     """
     name, _, frame = (topic or "").partition(":")
     with open_bag(path, definitions) as bag:
@@ -61,7 +62,7 @@ def read_topic(path: str | Path, topic: str | None, kind: Kind, definitions: Seq
 
 
 def _only_topic(bag: Bag, kind: Kind) -> str:
-    """Transforms and GPS fixes count only in a bag with no other poses, and a type that is not defined last."""
+    """Transforms and GPS fixes count only in a bag with no other poses, and an undefined type last."""
     fields = {topic: bag.fields(topic) for topic in bag.types if topic != "/tf_static"}
     fitting = [topic for topic, own in fields.items() if own and any(need <= own for need in _FIELDS[kind])]
     plain = [topic for topic in fitting if not {"transforms", "latitude"} & (fields[topic] or set())]

@@ -47,8 +47,8 @@ def _row_by_row(truth: Trajectory, estimate: Trajectory) -> tuple[Trajectory, Tr
     if len(rows[0]) != len(rows[1]):
         raise InputError(
             f"{_called(truth, 'truth')} has {len(rows[0])} poses and {_called(estimate, 'estimate')} "
-            f"{len(rows[1])}. KITTI's poses have no times, so they are paired row by row; give as many of each, "
-            "or put their times in a times.txt beside them or in a first column."
+            f"{len(rows[1])}. KITTI's poses have no times, so they are paired row by row; give as many "
+            "of each, or put their times in a times.txt beside them or in a first column."
         )
     clock = rows[0] if truth.timed else rows[1]
     first, second = (

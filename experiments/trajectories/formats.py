@@ -1,4 +1,4 @@
-"""Trajectory files: TUM, tables with or without a header, KITTI's poses, Motive's and Vicon's exports, and bags."""
+"""Trajectory files: TUM, KITTI, tables with a header, Motive's and Vicon's exports, and bags."""
 
 from collections.abc import Sequence
 from dataclasses import replace

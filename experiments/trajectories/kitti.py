@@ -23,8 +23,9 @@ def read_poses(table: Table) -> tuple[Array | None, Array, Array]:
     skew = np.abs(turns @ turns.transpose(0, 2, 1) - np.eye(3)).max(axis=(1, 2))
     if (wrong := np.flatnonzero((skew > 0.05) | (np.linalg.det(turns) < 0))).size:
         raise InputError(
-            f"{table.place(wrong[0])}: has {values.shape[1]} values and no header, but is no KITTI pose, since "
-            "its matrix holds no rotation. Correct it, or add a first line that names the columns, such as t, x, y."
+            f"{table.place(wrong[0])}: has {values.shape[1]} values and no header, but is no KITTI pose, "
+            "since its matrix holds no rotation. Correct it, or add a first line that names the columns, "
+            "such as t, x, y."
         )
     positions = np.where(whole[:, None], matrices[:, :, 3], np.nan)
     times = values[:, 0] if values.shape[1] == 13 else _times(Path(table.name).with_name(TIMES), len(values))

@@ -1,6 +1,6 @@
 """One object's poses from a CSV file that Vicon Tracker or Nexus exported.
 
-Each section has five rows above its frames: a title, the rate, the objects' names, the columns and their units.
+Each section has five rows above its frames: a title, the rate, the objects, the columns and their units.
 """
 
 import re

@@ -1,7 +1,7 @@
 """Every message that an MCAP file still holds, and an account of what it has lost.
 
-The `mcap` package stops at the first fault, and believes lengths and opcodes, which no checksum covers. Here a
-chunk counts once its checksum holds, and after anything else the search goes on for the next such chunk.
+The `mcap` package stops at the first fault, and believes lengths and opcodes, which no checksum covers. Here
+a chunk counts once its checksum holds, and after anything else the search goes on for the next such chunk.
 """
 
 import io
@@ -164,7 +164,7 @@ class Salvage:
         return self._data[-len(MAGIC) - _FOOTER.size :][:25] != _FOOTER.pack(Opcode.FOOTER, 20, 0, 0, 0)[:25]
 
     def _read_summary(self) -> int | None:
-        """Learn the channels that a finished file lists again at its end, and return its count of messages."""
+        """Learn the channels that a finished file lists again at its end, and count its messages."""
         data, count = self._data, None
         if (footer := len(data) - len(MAGIC) - _FOOTER.size) < 0 or data[-len(MAGIC) :] != MAGIC:
             return None

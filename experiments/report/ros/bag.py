@@ -97,7 +97,7 @@ def _estimates(run: Run, target: str, name: str, epoch: int) -> Stamped:
 
 
 def _truth(steps: Steps, name: str, epoch: int) -> Stamped:
-    """At the steps that the summary counts, so that a tool which pairs the nearest stamps gets its figures."""
+    """At the steps that the summary counts, so that a tool which pairs nearest stamps gets its figures."""
     for step, state, error in zip(steps.records, steps.truth.tolist(), steps.error.tolist(), strict=True):
         if not math.isnan(state[0]):
             stamp = _stamp(epoch, step.time)
