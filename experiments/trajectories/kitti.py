@@ -18,7 +18,7 @@ def read_poses(table: Table) -> tuple[Array | None, Array, Array]:
 
     values = np.column_stack([table.column(index) for index in range(table.values.shape[1])])
     matrices = values[:, -12:].reshape(-1, 3, 4)
-    whole = np.isfinite(matrices).all(axis=(1, 2))
+    whole = np.asarray(np.isfinite(matrices).all(axis=(1, 2)))
     turns = np.where(whole[:, None, None], matrices[:, :, :3], np.eye(3))
     skew = np.abs(turns @ turns.transpose(0, 2, 1) - np.eye(3)).max(axis=(1, 2))
     if (wrong := np.flatnonzero((skew > 0.05) | (np.linalg.det(turns) < 0))).size:

@@ -50,7 +50,8 @@ class Salvage:
     def __init__(self, data: Bytes, damage: Damage) -> None:
         self._data, self._damage = data, damage
         self.topics: dict[int, str] = {}
-        self._expected = self._read_summary()
+        self._expected: int | None = None  # how many messages the file says that it holds
+        self._summary_is_sound = self._read_summary()
         self._read = self._orphans = 0
         self._time = 0.0
 
@@ -67,12 +68,13 @@ class Salvage:
                 if header not in seen:  # a faulty copy can repeat a block
                     seen.add(header)
                     yield from self._unpack(content)
-            elif end := self._other(at, chunked=bool(seen)):
+            elif other := self._other(at, chunked=bool(seen)):
+                end = other
                 yield from self._unpack(data[at:end])
             else:
                 end = self._skip(at)
             at = end
-        if at < len(data) and self._expected is None and data[-len(MAGIC) :] == MAGIC and self._is_indexed():
+        if at < len(data) and not self._summary_is_sound:
             damage.places.append(at)
         if self._expected is not None:
             damage.lost = max(self._expected - self._read, 0)
@@ -138,7 +140,8 @@ class Salvage:
             believable = loose or opcode in (Opcode.ATTACHMENT, Opcode.METADATA)
         end: int = at + _RECORD.size + length
         # Bytes that went missing from this record would make it swallow the start of the next chunk.
-        return end if believable and end <= len(data) and data.find(_ZSTD, at, end + _ZSTD_AT) < 0 else None
+        fits = believable and end <= len(data) and data.find(_ZSTD, at, end + _CHUNK.size + 3) < 0
+        return end if fits else None
 
     def _skip(self, at: int) -> int:
         """Note what is wrong at this byte, and return where the next sound chunk begins, or the file ends."""
@@ -159,33 +162,26 @@ class Salvage:
             self._damage.holes.append((self._time, float("inf")))
         return len(data)
 
-    def _is_indexed(self) -> bool:
-        """Whether the footer speaks of a summary section, or is itself damaged."""
-        return self._data[-len(MAGIC) - _FOOTER.size :][:25] != _FOOTER.pack(Opcode.FOOTER, 20, 0, 0, 0)[:25]
-
-    def _read_summary(self) -> int | None:
-        """Learn the channels that a finished file lists again at its end, and count its messages."""
-        data, count = self._data, None
+    def _read_summary(self) -> bool:
+        """Learn the channels and the count that a finished file has at its end, if those are sound."""
+        data = self._data
         if (footer := len(data) - len(MAGIC) - _FOOTER.size) < 0 or data[-len(MAGIC) :] != MAGIC:
-            return None
+            return False
         _, _, start, offsets, checksum = _FOOTER.unpack_from(data, footer)
-        if not start:
-            return None
         # Bytes lost or gained further up move the section, so it is measured back from the footer.
         ends = footer
-        while (
-            ends > _OFFSET_SIZE and data[ends - _OFFSET_SIZE : ends - _OFFSET_SIZE + _RECORD.size] == _OFFSET
-        ):
+        while ends > _OFFSET_SIZE and data[ends - _OFFSET_SIZE : ends].startswith(_OFFSET):
             ends -= _OFFSET_SIZE
-        summary = data[max(ends - (offsets - start), 0) if offsets else start : footer + _FOOTER.size - 4]
+        start = max(ends - (offsets - start), 0) if offsets and start else start or footer
+        summary = data[start : footer + _FOOTER.size - 4]
         if checksum and zlib.crc32(summary) != checksum:
-            return None
+            return False
         for opcode, first, end in _records(summary):
             if opcode == Opcode.CHANNEL:
                 self._learn(summary[first:end])
             elif opcode == Opcode.STATISTICS and end - first >= 8:
-                count = struct.unpack_from("<Q", summary, first)[0]
-        return count
+                self._expected = struct.unpack_from("<Q", summary, first)[0]
+        return True
 
 
 def _records(content: bytes) -> Iterator[tuple[int, int, int]]:

@@ -17,6 +17,7 @@ FLAT = "_flat"
 Schema = dict[str, Any]
 _SCALARS = {bool: "boolean", str: "string", int: "integer", float: "number"}
 _KEPT = ("type", "title", "description", "enum", "contentEncoding")
+_SEPARATORS = bytes.maketrans(b"[],", b"   ")
 _NULL = msgspec.Raw(b"null")
 
 
@@ -31,7 +32,8 @@ class ViewerSchema:
         whole = msgspec.json.schema(kind)
         self._definitions: dict[str, Schema] = whole["$defs"]
         self._keys, self._matrices = keys, set[str]()
-        own = self._definitions[whole["$ref"].rpartition("/")[2]]
+        self._root: str = whole["$ref"]
+        own = self._definitions[self._root.rpartition("/")[2]]
         declared = self._plain(whole) or {}
         if declared.get("type") != "object":
             declared = {"type": "object", "properties": {}}
@@ -61,7 +63,7 @@ class ViewerSchema:
             if name in self._matrices:
                 if not value.startswith(b"[") or b'"' in value:  # a faulty peer's
                     continue
-                value = b"[%s]" % b",".join(filter(bytes.strip, value.translate(None, b"[]").split(b",")))
+                value = b"[%s]" % b",".join(value.translate(_SEPARATORS).split())
             parts.append(b'"%s":%s' % ((name + FLAT).encode(), value))
         return b",".join(parts) + b"}"
 
@@ -69,7 +71,7 @@ class ViewerSchema:
         given = [option for option in field.get("anyOf", [field]) if option.get("type") != "null"]
         if len(given) != 1:
             return None
-        if plain := self._plain(given[0], name):
+        if plain := self._plain(given[0], name, (self._root,)):
             return None if plain.get("properties") == {} else plain
         row = self._plain(given[0]["items"]) if isinstance(given[0].get("items"), dict) else None
         if row and row.get("items", {}).get("type") in ("number", "integer"):

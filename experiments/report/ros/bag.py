@@ -25,8 +25,15 @@ from testbed.recording.record_kinds import Estimate
 LAYOUT = "layout.json"
 _NEVER = QosTime(0, 0)
 _LATCHED = Qos(  # or `ros2 bag play` would give static transforms to no listener of tf2's
-    *(QosHistory.KEEP_LAST, 1, QosReliability.RELIABLE, QosDurability.TRANSIENT_LOCAL),
-    *(_NEVER, _NEVER, QosLiveliness.AUTOMATIC, _NEVER, False),
+    history=QosHistory.KEEP_LAST,
+    depth=1,
+    reliability=QosReliability.RELIABLE,
+    durability=QosDurability.TRANSIENT_LOCAL,
+    deadline=_NEVER,
+    lifespan=_NEVER,
+    liveliness=QosLiveliness.AUTOMATIC,
+    liveliness_lease_duration=_NEVER,
+    avoid_ros_namespace_conventions=False,
 )
 
 Stamped = Iterator[tuple[int, str, Message]]  # nanoseconds of Unix time, topic and message

@@ -101,6 +101,7 @@ def test_the_tracking_error_is_the_distance_to_the_line_and_not_to_a_waypoint(cl
     assert found == approx(expected, abs=5e-3, nan_ok=True)
 
 
+@pytest.mark.slow
 def test_a_race_line_is_driven_at_its_own_speeds_times_the_scale(tmp_path, data):
     file, lab = data / "paths/levine_raceline.csv", shipped_lab()
     lab = replace_inventory(lab, devices={"target": lab.inventory.devices["target"]})
@@ -113,4 +114,5 @@ def test_a_race_line_is_driven_at_its_own_speeds_times_the_scale(tmp_path, data)
     nearest = np.abs((line[:, 1:3] + [3.887, -1.764] - truth[:, None, :2]) @ [1, 1j]).argmin(axis=1)
     assert summary["status"] == "completed" and summary["overall"]["tracking_error"]["max"] < 0.2
     assert np.sqrt(np.mean((truth[:, 3] / line[nearest, 5] - 1) ** 2)) < 0.03
-    assert np.corrcoef(truth[:, 3], line[nearest, 5])[0, 1] > 0.85
+    bends = line[nearest, 5] < 1.6  # where the top speed of 1.76 m/s would be 15 % too fast
+    assert truth[bends, 3].mean() == approx(line[nearest[bends], 5].mean(), rel=0.07)

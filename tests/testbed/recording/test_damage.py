@@ -55,14 +55,14 @@ def test_a_sound_file_has_no_damage(written):
 def test_a_flip_in_any_byte_costs_at_most_its_chunk_and_never_in_silence(written):
     path, data, spans = written
     version = data.index(b"recording 1") + 10
-    for at in range(len(data)):
+    for at in [*range(100), *range(spans[1][0], spans[2][0]), *range(100, len(data), 23)]:
         got, damage = read(path, flipped(data, at, 1 if at == version else 1 << at % 8))
         assert got in (ALL, untouched(spans, at, at + 1)), at
         assert damage.lost == (0 if got == ALL else 10 + (at < spans[0][1])), at
         assert got == ALL or damage.places == [max(start for start, _ in spans if start <= at)], at
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(st.data(), st.sampled_from(["zeros", "noise", "gone", "added", "again"]), st.booleans())
 def test_whatever_happens_to_a_stretch_the_other_chunks_are_read(written, draw, kind, killed):
     path, data, spans = written

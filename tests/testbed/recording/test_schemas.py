@@ -13,6 +13,9 @@ from testbed.recording.schemas import ViewerSchema
 from tests.labs import shared_run
 
 
+REQUEST = "timeline=[{at: 0.5, service: request}]"
+
+
 def offered(schema, path=""):
     """The fields that Lichtblick's `parseJsonSchema` offers. This fails wherever that throws."""
     assert schema["type"] == "object"
@@ -95,7 +98,7 @@ def test_a_faulty_peer_s_bytes_are_stored_as_they_came(sent):
 
 
 def test_a_viewer_is_offered_what_people_plot():
-    with (shared_run("degrade_gps").folder / "run.mcap").open("rb") as file:
+    with (shared_run("degrade_gps", "duration=1", REQUEST).folder / "run.mcap").open("rb") as file:
         reader = make_reader(file)
         fields = {s.name: set(offered(json.loads(s.data))) for s in reader.get_summary().schemas.values()}
         steps = [json.loads(m.data) for _, _, m in reader.iter_messages(topics=["/target/Estimate"])]
