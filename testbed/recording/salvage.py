@@ -51,7 +51,7 @@ class Salvage:
         self._data, self._damage = data, damage
         self.topics: dict[int, str] = {}
         self._expected: int | None = None  # how many messages the file says that it holds
-        self._summary_is_sound = self._read_summary()
+        self._end_is_sound = self._read_summary()
         self._read = self._orphans = 0
         self._time = 0.0
 
@@ -74,7 +74,7 @@ class Salvage:
             else:
                 end = self._skip(at)
             at = end
-        if at < len(data) and not self._summary_is_sound:
+        if at < len(data) and not self._end_is_sound:
             damage.places.append(at)
         if self._expected is not None:
             damage.lost = max(self._expected - self._read, 0)
@@ -163,11 +163,13 @@ class Salvage:
         return len(data)
 
     def _read_summary(self) -> bool:
-        """Learn the channels and the count that a finished file has at its end, if those are sound."""
+        """Learn the channels and the count at a finished file's end. False if that end is damaged."""
         data = self._data
-        if (footer := len(data) - len(MAGIC) - _FOOTER.size) < 0 or data[-len(MAGIC) :] != MAGIC:
-            return False
-        _, _, start, offsets, checksum = _FOOTER.unpack_from(data, footer)
+        if (footer := len(data) - len(MAGIC) - _FOOTER.size) < 0:
+            return True
+        opcode, length, start, offsets, checksum = _FOOTER.unpack_from(data, footer)
+        if data[-len(MAGIC) :] != MAGIC:  # the writer never got this far, unless the footer is there
+            return (opcode, length) != (Opcode.FOOTER, _FOOTER.size - _RECORD.size)
         # Bytes lost or gained further up move the section, so it is measured back from the footer.
         ends = footer
         while ends > _OFFSET_SIZE and data[ends - _OFFSET_SIZE : ends].startswith(_OFFSET):
