@@ -1,6 +1,7 @@
 """`python -m experiments.report`: report on a run, compare several, or compare two trajectories."""
 
 import json
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Literal
@@ -105,10 +106,12 @@ def _one_run(run: Path, out: Path | None, export: bool, as_json: bool, ros_bag: 
 def _several_runs(runs: list[Path], out: Path, export: bool) -> None:
     from experiments.report.comparison import COMPARISON, write_comparison
 
-    table, warnings = write_comparison(runs, out, export)
+    tables, warnings = write_comparison(runs, out, export)
     for warning in warnings:
         say(f"warning: {warning}")
-    print(table.text())
+    print(tables[0].text())
+    for table in tables[1:]:
+        print(f"\n{textwrap.fill(table.caption, 110)}\n{table.text()}")
     _say_where(out / COMPARISON, export)
 
 

@@ -12,17 +12,18 @@ from matplotlib.figure import Figure
 from experiments.analysis.summary import Summary
 from experiments.report.error_plots import boxes, sizes
 from experiments.report.exports import EXPORTS
-from experiments.report.page import Block, Flagged, Page, Plot, Section, Table, Tone, number
+from experiments.report.page import Block, Page, Plot, Section, Table, Tone, number
+from experiments.report.settings import Settings, settings_of
 from experiments.report.style import MARKERS, colours, legend, new_figure, styled
 from experiments.report.subject import Subject
 from experiments.report.tables import block_table
 from experiments.report.time_axis import LEFT, label_rows, line, scale
+from experiments.report.variants import Member, paired_table, settings_table, variants_of
 from experiments.report.verdict import shortfall, verdict
 from experiments.storage.recorded_run import Array
 from experiments.storage.run_folder import write_whole
 
 COMPARISON = "comparison.html"
-_SETTINGS = ("experiment", "backend", "host", "selector", "estimator", "seed", "status")
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Entry:
 
     label: str
     summary: Summary
+    settings: Settings
     block: Summary  # over the served steps, or over all where there were none
     errors: Array  # the position error at each of those steps
     seconds: Array  # the middle of each second that has steps
@@ -38,16 +40,16 @@ class Entry:
     cost: Array  # likewise, per step
 
 
-def write_comparison(folders: Sequence[Path], out: Path, export: bool) -> tuple[Table, list[str]]:
-    """Write `comparison.html` into `out`. Returns its main table and the runs' warnings."""
+def write_comparison(folders: Sequence[Path], out: Path, export: bool) -> tuple[list[Table], list[str]]:
+    """Write `comparison.html` into `out`. Returns its tables, and the runs' warnings not yet given."""
     entries = [_entry(label, folder) for label, folder in _labelled(folders).items()]
     table = block_table(
         "Run",
         [(entry.label, entry.block, entry.summary["p"]) for entry in entries],
         "Position figures over the served steps, or over all steps of a run without the service.",
     )
-    settings = [[entry.label, *(str(entry.summary[key]) for key in _SETTINGS)] for entry in entries]
-    settings = [[*row[:-1], Flagged(row[-1]) if row[-1] == "aborted" else row[-1]] for row in settings]
+    variants = variants_of([Member(entry.label, entry.settings, entry.summary) for entry in entries])
+    settings, paired = settings_table(variants), paired_table(variants)
     results: list[Block] = [
         table,
         Plot("accuracy", _accuracy(entries), "Left: quartiles, and 5 to 95 %. Right: cost against accuracy."),
@@ -55,19 +57,29 @@ def write_comparison(folders: Sequence[Path], out: Path, export: bool) -> tuple[
             "over-time", _over_time(entries), "Position RMSE and mean cost in each second, over all targets."
         ),
     ]
-    runs: list[Block] = [
-        Table(["Run", *map(str.capitalize, _SETTINGS)], settings, labels=8),
-        {entry.label: verdict(entry.summary)[0] for entry in entries},
+    unpaired = ["No two variants share a seed in completed runs, so they cannot be paired."][
+        : len(variants) - 1
+    ]
+    sections = [
+        Section(
+            "What differs", [settings or "Nothing: these runs have the same settings and the same seed."]
+        ),
+        Section("Paired differences", [paired] if paired else unpaired),
+        Section("Results", results),
+        Section("The runs", [{entry.label: verdict(entry.summary)[0] for entry in entries}]),
     ]
     warnings = [f"{entry.label}: {warning}" for entry in entries for warning in entry.summary["warnings"]]
     sentence, tone = _verdict(entries)
-    sections = [Section("Results", results), Section("The runs", runs)]
     page = Page(f"{len(entries)} runs compared", sentence, sections, tone, warnings=warnings)
     page.write(out / COMPARISON)
+    tables = {"comparison": table, "settings": settings, "differences": paired}
     if export:
         page.write_figures(out / EXPORTS)
-        write_whole(out / EXPORTS / "comparison.tex", table.latex().encode())
-    return table, warnings
+        for name, one in tables.items():
+            if one:
+                write_whole(out / EXPORTS / f"{name}.tex", one.latex().encode())
+    said = tuple(damage["warning"] for entry in entries if (damage := entry.summary["damage"]))
+    return [one for one in tables.values() if one], [text for text in warnings if not text.endswith(said)]
 
 
 def _labelled(folders: Sequence[Path]) -> dict[str, Path]:
@@ -86,7 +98,16 @@ def _entry(label: str, folder: Path) -> Entry:
     squares, cost = (np.bincount(index, values[known]) / counts for values in (errors**2, steps.cost))
     served = steps.in_service.any()
     block, judged = (summary["service"], errors[steps.in_service]) if served else (summary["overall"], errors)
-    return Entry(label, summary, block, judged, seconds + 0.5, np.sqrt(squares), cost)
+    return Entry(
+        label,
+        summary,
+        settings_of(subject.run.manifest),
+        block,
+        judged,
+        seconds + 0.5,
+        np.sqrt(squares),
+        cost,
+    )
 
 
 def _verdict(entries: Sequence[Entry]) -> tuple[str, Tone]:

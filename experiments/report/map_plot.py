@@ -15,6 +15,7 @@ from experiments.report.style import BLUE, GREY, INK, MARKERS, MOST_POINTS, RED,
 from experiments.report.subject import Subject
 from experiments.storage.recorded_run import Array
 from testbed.geometry import OPTICAL, Pose
+from testbed.schema.plan import CarPlan
 
 MOST_MARKS = 400  # for each sensor
 _PANEL = 2.93  # inches wide
@@ -23,41 +24,55 @@ _PANEL = 2.93  # inches wide
 @styled
 def lab_map(subject: Subject, target: str) -> Figure:
     """One target's tracks, beside the cameras and the places at which each was bought."""
-    steps, cameras = subject.targets[target], _cameras(subject, target)
-    own = np.vstack([steps.truth[:, :2], steps.estimate[:, :2]])
+    steps, cameras = subject.targets[target], cameras_of(subject, target)
+    car = subject.plan.cars[target]
+    own = np.vstack([steps.truth[:, :2], steps.estimate[:, :2], *([car.path] if car.path else [])])
     others = [subject.run.tracks[name][:, 1:3] for name in cameras if name in subject.run.tracks]
     whole = np.vstack([own, *others, *(pose.position[:2] for pose in cameras.values())])
-    across, up = _extent(whole)
+    across, up = extent(whole)
     shape = min(max(up / across, 0.55), 1.05)
     placed = bool(cameras or (steps.offers.any() and not subject.plan.ideal_sensors))
     figure, panels = new_figure(
         _PANEL * shape * (1 if placed else 1.5) + 1.05, 1, 1 + placed, top=0.63, wspace=0.15
     )
     tracks, every = panels[0], slice(None, None, -(-len(steps) // (2 * MOST_POINTS)))
-    _frame(tracks, subject, own, shape, "Tracks")
+    frame(tracks, subject, own, shape, "Tracks")
     tracks.set_ylabel("y (m)")
     entries: dict[str, Artist] = {
         "onboard only": tracks.plot(*steps.onboard[every, :2].T, color=RED, linewidth=0.45, alpha=0.6)[0],
         "estimate": tracks.plot(*steps.estimate[every, :2].T, color=BLUE, linewidth=0.55)[0],
         "truth": tracks.plot(*steps.truth[every, :2].T, color=INK, linewidth=0.9)[0],
+        **draw_path(tracks, car),
     }
     for lab in panels[1:]:
-        width = _frame(lab, subject, whole, shape, "Where each sensor was bought")
+        width = frame(lab, subject, whole, shape, "Where each sensor was bought")
+        draw_path(lab, car)
         lab.plot(*steps.truth[every, :2].T, color=INK, linewidth=0.7)
         for name, pose in cameras.items():
-            _cone(lab, subject, name, pose)
+            draw_cone(lab, subject, name, pose, subject.colours[name])
         entries |= _purchases(lab, subject, steps, 0.014 * width)
-    legend(figure, entries, columns=6 if len(entries) <= 6 else 4)
+    legend(figure, entries, columns=7 if len(entries) <= 7 else 5)
     return figure
 
 
-def _extent(points: Array) -> Array:
+def draw_path(axes: Axes, car: CarPlan) -> dict[str, Artist]:
+    """Draw the line that a car was to follow, if it had one. Returns the legend's entry."""
+    if len(car.path) < 2:
+        return {}
+    points = np.array(car.path + car.path[: car.closed])
+    points = np.vstack([points[: -1 : -(-len(points) // (2 * MOST_POINTS))], points[-1]])
+    line = axes.plot(*points.T, color="#9AA3AE", linewidth=2.2, dashes=(2.2, 1), zorder=1.5)[0]
+    return {"reference path": line}
+
+
+def extent(points: Array) -> Array:
+    """The width and height of the box around these points."""
     return np.asarray(np.maximum(np.nanmax(points, axis=0) - np.nanmin(points, axis=0), 0.5))
 
 
-def _frame(axes: Axes, subject: Subject, points: Array, shape: float, title: str) -> float:
+def frame(axes: Axes, subject: Subject, points: Array, shape: float, title: str) -> float:
     """Show these points to scale, in a panel `shape` times as high as it is wide. Returns its width."""
-    width = 1.22 * float(max(_extent(points) / [1, shape]))
+    width = 1.22 * float(max(extent(points) / [1, shape]))
     middle = (np.nanmin(points, axis=0) + np.nanmax(points, axis=0)) / 2
     low, high = (middle + side * width * np.array([1, shape]) / 2 for side in (-1, 1))
     (left, right), (bottom, top) = subject.plan.arena.x, subject.plan.arena.y
@@ -70,7 +85,7 @@ def _frame(axes: Axes, subject: Subject, points: Array, shape: float, title: str
     return width
 
 
-def _cameras(subject: Subject, target: str) -> dict[str, Pose]:
+def cameras_of(subject: Subject, target: str) -> dict[str, Pose]:
     """Where the plan puts each camera; one on a car is shown where the car was last seen."""
     poses = {}
     for name, optical in subject.plan.cameras.items():
@@ -81,8 +96,9 @@ def _cameras(subject: Subject, target: str) -> dict[str, Pose]:
     return poses
 
 
-def _cone(axes: Axes, subject: Subject, name: str, pose: Pose) -> None:
-    device, colour, (x, y, _) = subject.plan.devices[name], subject.colours[name], pose.position
+def draw_cone(axes: Axes, subject: Subject, name: str, pose: Pose, colour: str) -> None:
+    """Draw a camera, its name and its field of view."""
+    device, (x, y, _) = subject.plan.devices[name], pose.position
     assert device.camera is not None
     lens, heading = d435_lens(device.camera), math.degrees(pose.yaw)
     half = math.degrees(math.atan2(lens.cx, lens.fx))

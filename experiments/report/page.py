@@ -89,6 +89,7 @@ class Section:
 
     title: str
     blocks: Sequence[Block]
+    folded: bool = False  # shown only once its title is clicked
 
 
 @dataclass(frozen=True)

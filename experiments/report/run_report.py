@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from experiments.analysis.summary import Summary
-from experiments.report import error_plots, health_plots, sensor_plots, tables
+from experiments.report import error_plots, fleet, health_plots, sensor_plots, tables
 from experiments.report.exports import EXPORTS, export_run
 from experiments.report.map_plot import lab_map
 from experiments.report.page import Block, Page, Plot, Section, number, percent
@@ -64,8 +64,11 @@ def _page(subject: Subject) -> Page:
     stepped = {"Errors": _errors, "Map": _maps, "Purchases": _purchases, "Coverage": _coverage}
     stepped |= {"Phases": _phases, "Sensors": _sensors, "Timing": _timing}
     parts = {**(stepped if subject.targets else {}), "Faults and safety": _incidents}
-    sections = [Section(title, list(blocks(subject))) for title, blocks in parts.items()]
-    sections.append(Section("Provenance", [tables.provenance(subject)]))
+    many = len(subject.plan.cars) >= fleet.MANY
+    sections = [Section(title, list(blocks(subject)), many) for title, blocks in parts.items()]
+    sections.append(Section("Provenance", [tables.provenance(subject)], many))
+    if subject.targets and (many or len(subject.plan.targets) > 1):
+        sections.insert(0, Section("All cars", list(fleet.overview(subject))))
     tags = [f"{key} {summary[key]}" for key in ("backend", "host", "selector", "estimator", "seed")]
     if source := subject.run.manifest.source:
         tags.append(f"from {source}")
@@ -105,7 +108,7 @@ def _errors(subject: Subject) -> Iterator[Block]:
 
 
 def _maps(subject: Subject) -> Iterator[Block]:
-    text = "The tracks from above; the arena's edge, where it is in view, is dashed."
+    text = "The tracks from above. The thin dashed line, where it is in view, is the arena's edge."
     if subject.run.manifest.host == "replay":
         text += " The car's path is the recorded one: the replayed estimate did not steer it."
     if subject.plan.cameras:
@@ -114,7 +117,14 @@ def _maps(subject: Subject) -> Iterator[Block]:
             "A camera on a car is drawn where the car ended, with its track dotted."
         )
     for target in subject.targets:
-        yield subject.plot("map", target, lab_map(subject, target), text)
+        yield subject.plot("map", target, lab_map(subject, target), text + _tracking(subject, target))
+
+
+def _tracking(subject: Subject, target: str) -> str:
+    error = subject.summary["targets"][target]["overall"]["tracking_error"]
+    if error["rms"] is None:
+        return ""
+    return f" The car was {number(error['rms'])} m RMS from its path, and {number(error['max'])} m at most."
 
 
 def _purchases(subject: Subject) -> Iterator[Block]:

@@ -19,12 +19,14 @@ def coverage_cell(block: Summary, key: str, p: float) -> str:
 
 def block_table(first: str, rows: list[tuple[str, Summary, float]], caption: str = "") -> Table:
     """The main figures of each block, given with its label and its p."""
-    header = [first, "Steps", "RMSE (m)", "Onboard (m)", "Within k", "Within k*", "Level met", "Cost/step"]
+    header = [first, "Steps", "RMSE (m)", "Onboard (m)", "Off path (m)"]
+    header += ["Within k", "Within k*", "Level met", "Cost/step"]
     cells = [
         [
             label,
             number(block["steps"], 0),
             *(number(block[key]["position"]) for key in ("rmse", "onboard_rmse")),
+            number(block["tracking_error"]["rms"]),
             percent(block["within_requested"]["position"]),
             coverage_cell(block, "position", p),
             percent(block["level_met"]),
@@ -49,7 +51,8 @@ def phase_table(summary: Summary) -> Table:
         "Phase",
         [(label, block, summary["p"]) for label, block in blocks],
         "Position error, and the share of steps on which it lay within the requested box k and the certified "
-        "box k*. The level is met when k* ≤ k on every axis.",
+        "box k*. The level is met when k* ≤ k on every axis. Off path: the RMS of the car's true distance "
+        "from its path.",
     )
 
 

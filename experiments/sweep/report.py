@@ -11,21 +11,14 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from experiments.report.page import NOTHING, Flagged, Page, Plot, Section, Table, number
+from experiments.report.intervals import COLUMNS, COST, ERROR, Difference, Mean, difference_table
+from experiments.report.page import NOTHING, Flagged, Page, Plot, Section, Table
 from experiments.report.style import INK, MARKERS, colours, legend, new_figure, styled
 from experiments.storage.run_folder import REPORT, write_whole
-from experiments.sweep.results import MEANS_CSV, RUNS_CSV, Combination, Mean
+from experiments.sweep.differences import DIFFERENCES_CSV, header_of, named
+from experiments.sweep.results import MEANS_CSV, RUNS_CSV, Combination
 from experiments.sweep.store import RUNS, Definition, versions_in
 
-ERROR, COST = "rmse.position", "cost_per_step"
-COLUMNS = {  # a title, and its figure, scale and decimals
-    "RMSE, mm": (ERROR, 1000, 1),
-    "Onboard, mm": ("onboard_rmse.position", 1000, 1),
-    "Within k, %": ("within_requested.position", 100, 1),
-    "Within k*, %": ("within_certified.position", 100, 1),
-    "Level met, %": ("level_met", 100, 1),
-    "Cost a step": (COST, 1, 2),
-}
 POINT: dict[str, Any] = {
     "linestyle": "none",
     "markersize": 7,
@@ -35,7 +28,8 @@ POINT: dict[str, Any] = {
 LEGEND_LETTERS = 130  # across the figure
 METHOD = (
     "Each figure is the mean over a combination's completed runs, ± half the width of its 95 % confidence "
-    "interval (Student's t over the seeds). Errors are of the position."
+    "interval (Student's t over the seeds). Errors are of the position; off path is the RMS of the car's true "
+    "distance from its path."
 )
 
 
@@ -59,22 +53,29 @@ def table(combinations: Sequence[Combination], prefix: str) -> Table:
     return Table([*keys, "Runs", *COLUMNS], rows, labels=len(keys))
 
 
+def paired(differences: Sequence[Difference], prefix: str) -> list[Table]:
+    """The table of differences, unless nothing was varied."""
+    return [difference_table(header_of(differences), differences, prefix)] if differences else []
+
+
 def _cell(mean: Mean | None, scale: int, decimals: int) -> str:
-    if mean is None:
-        return NOTHING
-    figures = (number(scale * figure, decimals) for figure in (mean.value, mean.margin) if figure is not None)
-    return "\u00a0±\u00a0".join(figures)
+    return NOTHING if mean is None else mean.text(scale, decimals)
 
 
-def write_page(folder: Path, definition: Definition, combinations: Sequence[Combination]) -> None:
-    """Write `report.html`, and the plot as a PDF and the first table as LaTeX beside it."""
+def write_page(
+    folder: Path,
+    definition: Definition,
+    combinations: Sequence[Combination],
+    differences: Sequence[Difference],
+) -> None:
+    """Write `report.html`, and the plot as a PDF and the first tables as LaTeX beside it."""
     (title, prefix), *others = scopes(combinations).items()
     results = [run for combination in combinations for run in combination.results]
     bad = [run for run in results if run.status != "completed"]
     drawn = [c for c in combinations if c.mean(prefix + ERROR) and c.mean(prefix + COST)]
     caption = f"{title}. Lower left is better; bars are 95 % confidence intervals."
     plots = [Plot("cost_accuracy", _cost_against_accuracy(drawn, prefix), caption)] if drawn else []
-    mishaps = [[run.name, _named(run.values), run.status, run.reason or ""] for run in bad]
+    mishaps = [[run.name, named(run.values), run.status, run.reason or ""] for run in bad]
     lockstep = definition.backend == "virtual"
     versions = versions_in(folder)
     warnings = [
@@ -92,8 +93,11 @@ def write_page(folder: Path, definition: Definition, combinations: Sequence[Comb
         warnings=warnings,
         sections=[
             Section("Cost against accuracy", plots),
-            Section(title, [METHOD, table(combinations, prefix)]),
-            *(Section(name, [table(combinations, start)]) for name, start in others),
+            Section(title, [METHOD, table(combinations, prefix), *paired(differences, prefix)]),
+            *(
+                Section(name, [table(combinations, start), *paired(differences, start)])
+                for name, start in others
+            ),
             Section(
                 "Runs that are left out",
                 [Table(["Run", "Values", "Status", "Reason"], mishaps, labels=4)] if bad else [],
@@ -104,16 +108,14 @@ def write_page(folder: Path, definition: Definition, combinations: Sequence[Comb
     page.write(folder / REPORT)
     page.write_figures(folder)
     write_whole(folder / "means.tex", table(combinations, prefix).latex().encode())
-
-
-def _named(values: dict[str, str]) -> str:
-    return ", ".join(f"{key}={value}" for key, value in values.items())
+    for one in paired(differences, prefix):
+        write_whole(folder / "differences.tex", one.latex().encode())
 
 
 def _extremes(combinations: Sequence[Combination], prefix: str) -> str:
     text = ""
     for words, figure in (("error", ERROR), ("cost", COST)):
-        means = [(mean.value, _named(c.values)) for c in combinations if (mean := c.mean(prefix + figure))]
+        means = [(mean.value, named(c.values)) for c in combinations if (mean := c.mean(prefix + figure))]
         lowest = [name for value, name in means if value == min(means)[0]]
         if len(lowest) < len(means):
             tied = f" (tied with {len(lowest) - 1} more)" if len(lowest) > 1 else ""
@@ -127,7 +129,8 @@ def _origin(
     return {
         "Sweep": str(definition),
         "Versions": ", ".join(f"{package} {' and '.join(found)}" for package, found in versions.items()),
-        "Every figure": f"{RUNS_CSV} has a row for each run, and {MEANS_CSV} one for each combination",
+        "Every figure": f"{RUNS_CSV} has a row for each run, {MEANS_CSV} one for each combination, and "
+        f"{DIFFERENCES_CSV} one for each pair, if there are any",
         "One run's full report": f"python -m experiments.report {shlex.quote(str(folder / RUNS / example))}",
     }
 
@@ -135,8 +138,8 @@ def _origin(
 @styled
 def _cost_against_accuracy(combinations: Sequence[Combination], prefix: str) -> Figure:
     """Colour shows the first key, and shape the others. Shapes are hollow, because points often coincide."""
-    firsts = [_named(dict(islice(combination.values.items(), 1))) for combination in combinations]
-    others = [_named(dict(islice(combination.values.items(), 1, None))) for combination in combinations]
+    firsts = [named(dict(islice(combination.values.items(), 1))) for combination in combinations]
+    others = [named(dict(islice(combination.values.items(), 1, None))) for combination in combinations]
     hues, shapes = (
         colours(dict.fromkeys(firsts)),
         dict(zip(dict.fromkeys(others), cycle(MARKERS), strict=False)),

@@ -1,23 +1,19 @@
 """A sweep's figures: each run's, and each combination's mean with its confidence interval."""
 
-import math
-import statistics
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from scipy.special import stdtrit
-
 from experiments.analysis.summary import Summary
 from experiments.report.escape import csv_text
+from experiments.report.intervals import Mean, flattened, mean_of
 from experiments.storage.run_folder import write_whole
 from experiments.sweep.store import RUNS, summary_of
 from experiments.sweep.worker import Task
 
 RUNS_CSV, MEANS_CSV = "results.csv", "means.csv"
-CONFIDENCE = 0.95
 
 
 @dataclass(frozen=True)
@@ -31,14 +27,6 @@ class Result:
     reason: str | None
     figures: dict[str, float | None]
     phases: list[str]
-
-
-@dataclass(frozen=True)
-class Mean:
-    """A mean over seeds, and half the width of Student's interval for it, which takes two seeds."""
-
-    value: float
-    margin: float | None
 
 
 @dataclass(frozen=True)
@@ -58,15 +46,6 @@ class Combination:
         return mean_of([value for run in self.completed if (value := run.figures.get(figure)) is not None])
 
 
-def mean_of(samples: Sequence[float]) -> Mean | None:
-    """The mean of independent samples; None if there are none."""
-    if (count := len(samples)) < 2:
-        return Mean(samples[0], None) if samples else None
-    mean = statistics.fmean(samples)
-    standard_error = math.sqrt(math.fsum((x - mean) ** 2 for x in samples) / (count - 1) / count)
-    return Mean(mean, float(stdtrit(count - 1, (1 + CONFIDENCE) / 2)) * standard_error)
-
-
 def gather(folder: Path, tasks: Iterable[Task], failures: Mapping[str, str]) -> list[Combination]:
     """The results in the folder, in the grid's order whichever order they came in."""
     groups = defaultdict(list)
@@ -75,7 +54,7 @@ def gather(folder: Path, tasks: Iterable[Task], failures: Mapping[str, str]) -> 
         summary = summary_of(folder, task.name) or missing
         phases = _phases(summary)
         sections = {key: summary.get(key) or {} for key in ("service", "observed", "timing", "ledger")}
-        figures = dict(_flattened(sections | {"phases": phases}))
+        figures = dict(flattened(sections | {"phases": phases}))
         groups[tuple(task.values.values())].append(
             Result(
                 task.name,
@@ -97,14 +76,6 @@ def _phases(summary: Summary) -> dict[str, Any]:
         name = f"{phase['name']} ({number})" if phase["name"] in phases else phase["name"]
         phases[name] = {key: value for key, value in phase.items() if key not in ("name", "start", "end")}
     return phases
-
-
-def _flattened(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, float | None]]:
-    for key, value in tree.items():
-        if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{key}.")
-        elif value is None or isinstance(value, (int, float)):
-            yield f"{prefix}{key}", value
 
 
 def write_tables(folder: Path, combinations: Sequence[Combination]) -> None:

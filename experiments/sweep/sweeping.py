@@ -50,15 +50,22 @@ def _collect(outcomes: Outcomes, folder: Path, done: int, total: int, bar: bool)
 
 
 def _conclude(folder: Path, definition: Definition, grid: Grid, failures: dict[str, str]) -> None:
-    from experiments.sweep.report import scopes, table, write_page  # the workers need not wait for matplotlib
+    """The imports are here so that the workers need not wait for matplotlib."""
+    from experiments.sweep.differences import differences_of, write_differences
+    from experiments.sweep.report import paired, scopes, table, write_page
     from experiments.sweep.results import RUNS_CSV, gather, write_tables
 
     combinations = gather(folder, grid.tasks, failures)
     write_tables(folder, combinations)
-    write_page(folder, definition, combinations)
+    if differences := differences_of(combinations):
+        write_differences(folder, differences)
+    write_page(folder, definition, combinations, differences)
     title, prefix = next(iter(scopes(combinations).items()))
     print(f"{title}, with 95 % confidence intervals:")
     print_table(table(combinations, prefix))
+    for one in paired(differences, prefix):
+        print("Differences, paired by seed; * marks a 95 % interval that excludes zero:")
+        print_table(one)
     print(f"Results: {folder / RUNS_CSV}\nReport: {folder / REPORT}")
     if bad := [run for one in combinations for run in one.results if run.status != "completed"]:
         again = f" The same command with --out {folder} tries the failed ones again." if failures else ""

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from experiments.report.intervals import mean_of
 from experiments.sweep.grid import plan_grid, split_values
-from experiments.sweep.results import mean_of
 from experiments.sweep.store import claim, read_definition
 from experiments.sweep.worker import perform
 from testbed.errors import InputError, LabError

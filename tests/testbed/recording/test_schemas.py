@@ -12,7 +12,6 @@ from experiments.storage.run_folder import KINDS
 from testbed.recording.schemas import ViewerSchema
 from tests.labs import shared_run
 
-
 REQUEST = "timeline=[{at: 0.5, service: request}]"
 
 
