@@ -48,8 +48,8 @@ def _table(subject: Subject) -> Table:
         earned = number(summary["ledger"].get(name), 2)
         rows.append([*(row.get(title, NOTHING) for title in targets.header), earned])
     caption = (
-        "A target's figures are over its served steps, or over all if it had none. Any other car steers on its "
-        "tracked pose, and so has no estimate to judge. Earned: what it is owed for its own sensor."
+        "A target's figures are over its served steps, or over all if it had none. Any other car steers on "
+        "its tracked pose, and so has no estimate to judge. Earned: what it is owed for its own sensor."
     )
     return Table([*targets.header, "Earned"], rows, caption)
 

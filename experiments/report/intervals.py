@@ -25,9 +25,9 @@ COLUMNS = {  # a title, and its figure, scale and decimals
 }
 MOST_FOR_ALL_PAIRS = 5
 PAIRED = (
-    "The first less the second, seed by seed over the completed runs that they share, ± half the width of the "
-    "95 % confidence interval (paired Student's t), which takes two seeds. * marks an interval that excludes "
-    "zero; each stands alone, so among many about one in twenty does so by chance."
+    "The first less the second, seed by seed over the completed runs that they share, ± half the width of "
+    "the 95 % confidence interval (paired Student's t), which takes two seeds. * marks an interval that "
+    "excludes zero; each stands alone, so among many about one in twenty does so by chance."
 )
 
 Figures = Mapping[str, float | None]

@@ -28,8 +28,8 @@ POINT: dict[str, Any] = {
 LEGEND_LETTERS = 130  # across the figure
 METHOD = (
     "Each figure is the mean over a combination's completed runs, ± half the width of its 95 % confidence "
-    "interval (Student's t over the seeds). Errors are of the position; off path is the RMS of the car's true "
-    "distance from its path."
+    "interval (Student's t over the seeds). Errors are of the position; off path is the RMS of the car's "
+    "true distance from its path."
 )
 
 

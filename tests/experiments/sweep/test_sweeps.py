@@ -93,6 +93,13 @@ def test_each_row_is_the_run_that_its_values_give(lab, calm, tmp_path):
     assert float(mean["service.rmse.position.ci95"]) == pytest.approx(
         12.7062 * abs(errors[0] - errors[1]) / 2
     )
+    gains = [
+        error - float(row["service.rmse.position"]) for error, row in zip(errors, results[2:4], strict=True)
+    ]
+    paired = rows(calm / "differences.csv")[1]
+    assert (paired["variant"], paired["with"]) == ("selector=plugged", "timeline.0.phase=plain")
+    assert float(paired["service.rmse.position"]) == pytest.approx(sum(gains) / 2)
+    assert "Against" in (calm / "differences.tex").read_text()
 
 
 def test_the_report_loads_and_names_stay_text(calm):
