@@ -51,6 +51,7 @@ class Salvage:
         self._data, self._damage = data, damage
         self.topics: dict[int, str] = {}
         self._expected: int | None = None  # how many messages the file says that it holds
+        self._has_its_length = False  # as far as its footer shows
         self._end_is_sound = self._read_summary()
         self._read = self._orphans = 0
         self._time = 0.0
@@ -63,9 +64,10 @@ class Salvage:
                 content, end = chunk
                 header = data[at + _RECORD.size : at + _CHUNK.size]
                 framed = _RECORD.unpack_from(data, at) == (Opcode.CHUNK, end - at - _RECORD.size)
-                if header in seen or not framed:
+                repeated = header in seen and not self._has_its_length  # a faulty copy can repeat a block
+                if repeated or not framed:
                     damage.places.append(at)
-                if header not in seen:  # a faulty copy can repeat a block
+                if not repeated:
                     seen.add(header)
                     yield from self._unpack(content)
             elif other := self._other(at, chunked=bool(seen)):
@@ -174,6 +176,7 @@ class Salvage:
         ends = footer
         while ends > _OFFSET_SIZE and data[ends - _OFFSET_SIZE : ends].startswith(_OFFSET):
             ends -= _OFFSET_SIZE
+        self._has_its_length = offsets in (0, ends)
         start = max(ends - (offsets - start), 0) if offsets and start else start or footer
         summary = data[start : footer + _FOOTER.size - 4]
         if checksum and zlib.crc32(summary) != checksum:
