@@ -18,7 +18,7 @@ from experiments.report.style import MARKERS, colours, legend, new_figure, style
 from experiments.report.subject import Subject
 from experiments.report.tables import block_table
 from experiments.report.time_axis import LEFT, label_rows, line, scale
-from experiments.report.variants import Member, paired_table, settings_table, variants_of
+from experiments.report.variants import Member, most_accurate, paired_table, settings_table, variants_of
 from experiments.report.verdict import shortfall, verdict
 from experiments.storage.recorded_run import Array
 from experiments.storage.run_folder import write_whole
@@ -69,7 +69,7 @@ def write_comparison(folders: Sequence[Path], out: Path, export: bool) -> tuple[
         Section("The runs", [{entry.label: verdict(entry.summary)[0] for entry in entries}]),
     ]
     warnings = [f"{entry.label}: {warning}" for entry in entries for warning in entry.summary["warnings"]]
-    sentence, tone = _verdict(entries)
+    sentence, tone = _verdict(entries, most_accurate(variants))
     page = Page(f"{len(entries)} runs compared", sentence, sections, tone, warnings=warnings)
     page.write(out / COMPARISON)
     tables = {"comparison": table, "settings": settings, "differences": paired}
@@ -110,11 +110,13 @@ def _entry(label: str, folder: Path) -> Entry:
     )
 
 
-def _verdict(entries: Sequence[Entry]) -> tuple[str, Tone]:
+def _verdict(entries: Sequence[Entry], of_variants: str | None) -> tuple[str, Tone]:
     backends = " and ".join(dict.fromkeys(entry.summary["backend"] for entry in entries))
     judged = [entry for entry in entries if entry.block["rmse"]["position"] is not None]
     findings = ["none has a step with ground truth"]
-    if judged:
+    if of_variants:
+        findings = [of_variants]
+    elif judged:
         best = min(judged, key=lambda entry: entry.block["rmse"]["position"])
         cheapest = min(judged, key=lambda entry: entry.block["cost_per_step"])
         findings = [

@@ -41,10 +41,15 @@ class Mean:
     value: float
     margin: float | None
 
+    @property
+    def excludes_zero(self) -> bool:
+        """Whether the interval does, by more than rounding."""
+        return self.margin is not None and abs(self.value) > self.margin + 1e-12
+
     def text(self, scale: int, decimals: int) -> str:
         """For a table."""
         parts = (number(scale * part, decimals) for part in (self.value, self.margin) if part is not None)
-        return "\u00a0±\u00a0".join(parts)
+        return " ±\u00a0".join(parts)
 
 
 def mean_of(samples: Sequence[float]) -> Mean | None:
@@ -77,6 +82,23 @@ class Difference:
         return mean_of([ours - theirs for ours, theirs in both if ours is not None and theirs is not None])
 
 
+def lowest(variants: Mapping[str, Seeds], figure: str) -> str | None:
+    """The variant with the lowest mean, and a caution if its lead may be chance. None if all are equal."""
+    known = {
+        name: [value for run in seeds.values() if (value := run.get(figure)) is not None]
+        for name, seeds in variants.items()
+    }
+    means = {name: statistics.fmean(values) for name, values in known.items() if values}
+    if len(set(means.values())) < 2:
+        return None
+    first, second, *_ = sorted(means, key=means.__getitem__)
+    if tied := list(means.values()).count(means[first]) - 1:
+        return f"{first} (tied with {tied} more)"
+    lead = Difference([], variants[first], variants[second]).mean(figure)
+    sure = lead is not None and lead.excludes_zero and lead.value < 0
+    return first if sure else f"{first} (its lead over {second} may be chance)"
+
+
 def pairs(count: int) -> Iterator[tuple[int, int]]:
     """Which of this many variants to set against which: each against all before it, or of many, the first."""
     for variant in range(1, count):
@@ -85,21 +107,22 @@ def pairs(count: int) -> Iterator[tuple[int, int]]:
 
 def difference_table(header: Sequence[str], differences: Sequence[Difference], prefix: str = "") -> Table:
     """A row for each difference. `header` titles their labels, and `prefix` begins their figures' names."""
+    shown = {title: column for title, column in COLUMNS.items() if not column[0].startswith("onboard")}
     rows = [
         [
             *difference.labels,
             str(len(difference.seeds)),
-            *(_cell(difference.mean(prefix + name), *style) for name, *style in COLUMNS.values()),
+            *(_cell(difference.mean(prefix + name), *style) for name, *style in shown.values()),
         ]
         for difference in differences
     ]
-    return Table([*header, "Seeds", *COLUMNS], rows, PAIRED, labels=len(header))
+    return Table([*header, "Seeds", *shown], rows, PAIRED, labels=len(header))
 
 
 def _cell(mean: Mean | None, scale: int, decimals: int) -> str:
     if mean is None:
         return NOTHING
-    clear = mean.margin is not None and abs(mean.value) > mean.margin + 1e-12
+    clear = mean.excludes_zero
     if clear and round(scale * abs(mean.value), decimals) <= round(scale * (mean.margin or 0), decimals):
         decimals += 2  # or the figures would seem to belie the mark
     text = "+" * (round(scale * mean.value, decimals) > 0) + mean.text(scale, decimals)

@@ -35,6 +35,7 @@ def settings_of(manifest: Manifest) -> Settings:
         if speeds := car["speeds"]:
             car["speeds"] = f"{min(speeds):.2f} to {max(speeds):.2f} m/s {_digest(speeds)}"
     settings["timeline"] = _timeline(settings.pop("events"))
+    settings["noise figures"] = settings.pop("figures")
     settings["inventory"] = {key: value for key, value in inventory.items() if key not in settings}
     if isinstance(scenario.get("path"), str | dict):
         settings["path"] = scenario["path"]

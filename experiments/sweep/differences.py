@@ -28,7 +28,7 @@ def differences_of(combinations: Sequence[Combination]) -> list[Difference]:
                 combination
             )
         for rest, group in groups.items():
-            seeds = [{run.seed: run.figures for run in combination.completed} for combination in group]
+            seeds = [combination.seeds for combination in group]
             names = [named({key: combination.values[key]}) for combination in group]
             for ours, theirs in pairs(len(group)):
                 labels = [names[ours], names[theirs], *([rest] if rest else [])]

@@ -11,7 +11,7 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from experiments.report.intervals import COLUMNS, COST, ERROR, Difference, Mean, difference_table
+from experiments.report.intervals import COLUMNS, COST, ERROR, Difference, Mean, difference_table, lowest
 from experiments.report.page import NOTHING, Flagged, Page, Plot, Section, Table
 from experiments.report.style import INK, MARKERS, colours, legend, new_figure, styled
 from experiments.storage.run_folder import REPORT, write_whole
@@ -113,14 +113,9 @@ def write_page(
 
 
 def _extremes(combinations: Sequence[Combination], prefix: str) -> str:
-    text = ""
-    for words, figure in (("error", ERROR), ("cost", COST)):
-        means = [(mean.value, named(c.values)) for c in combinations if (mean := c.mean(prefix + figure))]
-        lowest = [name for value, name in means if value == min(means)[0]]
-        if len(lowest) < len(means):
-            tied = f" (tied with {len(lowest) - 1} more)" if len(lowest) > 1 else ""
-            text += f" Lowest mean {words}: {lowest[0]}{tied}."
-    return text
+    variants = {named(combination.values): combination.seeds for combination in combinations}
+    found = {words: lowest(variants, prefix + figure) for words, figure in (("error", ERROR), ("cost", COST))}
+    return "".join(f" Lowest mean {words}: {best}." for words, best in found.items() if best)
 
 
 def _origin(

@@ -8,7 +8,7 @@ from typing import Any
 
 from experiments.analysis.summary import Summary
 from experiments.report.escape import csv_text
-from experiments.report.intervals import Mean, flattened, mean_of
+from experiments.report.intervals import Mean, Seeds, flattened, mean_of
 from experiments.storage.run_folder import write_whole
 from experiments.sweep.store import RUNS, summary_of
 from experiments.sweep.worker import Task
@@ -40,6 +40,11 @@ class Combination:
     def completed(self) -> list[Result]:
         """The runs that the means are taken over."""
         return [result for result in self.results if result.status == "completed"]
+
+    @property
+    def seeds(self) -> Seeds:
+        """Their figures, by seed."""
+        return {run.seed: run.figures for run in self.completed}
 
     def mean(self, figure: str) -> Mean | None:
         """None if no run has this figure."""

@@ -11,7 +11,7 @@ from scipy import stats
 
 from experiments.report import write_report
 from experiments.report.comparison import write_comparison
-from experiments.report.intervals import Difference, difference_table, pairs
+from experiments.report.intervals import Difference, difference_table, lowest, pairs
 from experiments.report.page import Flagged
 from experiments.report.settings import differing, settings_of
 from experiments.storage.run_folder import new_manifest
@@ -77,10 +77,22 @@ def test_compared_runs_that_share_seeds_are_paired(tmp_path):
             own, ended = plan(estimator=method, seed=seed), Ended("completed" if error else "aborted", None)
             folders.append(write(tmp_path / f"{method}{seed}", circling(own, error=error), own, ended))
     (_, settings, paired), _ = write_comparison(folders, tmp_path, export=False)
-    assert settings.rows == [["estimator", "paper", "robust"], ["seed", "0, 1, 2, 3", "0, 1, 2, 3"]]
+    assert settings.rows[:2] == [["estimator", "paper", "robust"], ["seed", "0, 1, 2, 3", "0, 1, 2, 3"]]
     (row,) = paired.rows
-    assert row[:5] == ["robust0 and 3 more", "paper0 and 3 more", "served", "3", "-10.0\u00a0±\u00a02.5*"]
-    assert "-10.0 ± 2.5*" in Html(tmp_path / "comparison.html").text
+    assert row[:5] == ["estimator=robust", "estimator=paper", "served", "3", "-10.0 ±\u00a02.5*"]
+    page = Html(tmp_path / "comparison.html")
+    assert (
+        "-10.0 ± 2.5*" in page.text and "RMSE is that of estimator=robust; aborted" in page.by_id["verdict"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("ours", "words"),
+    [([0.9, 4.9], "b"), ([0, 5.5], "b (its lead over a may be chance)"), ([1, 5], None), ([2, 6], "a")],
+)
+def test_a_lead_is_called_one_only_if_the_paired_interval_bears_it_out(ours, words):
+    variants = {name: {n: {"x": x} for n, x in enumerate(own)} for name, own in (("a", [1, 5]), ("b", ours))}
+    assert lowest(variants, "x") == words
 
 
 def differences(*settings, name="degrade_gps", lab=None):
@@ -101,7 +113,7 @@ def test_every_setting_that_differs_is_shown_and_no_other():
     assert differences("timeline.1.position.noise=0.3") == {
         "timeline.at 6 s target.position.noise": ["0.11", "0.3"]
     }
-    assert differences("estimator=robust").keys() == {"estimator", "figures"}
+    assert differences("estimator=robust").keys() == {"estimator", "noise figures"}
     (ours, theirs), *others = differences("path={shape: circle, centre: [1.667, 0], radius: 1.0251}").values()
     assert ours != theirs and ours.startswith("6.44 m from (0.64, 0.00), 322 points") and not others
 
