@@ -11,6 +11,7 @@ from experiments.trajectories.trajectory import Array
 from testbed.errors import InputError
 from testbed.files import Table, cells
 from testbed.files.cells import ANGLE, LENGTH
+from testbed.files.layout import is_comment
 from testbed.files.table import parse_table
 
 _HEADER = re.compile(r'^[ \t"]*frame\W{1,5}sub ?frame\b(?!.*\btime).*\bt?x\b.*', re.IGNORECASE | re.MULTILINE)
@@ -31,7 +32,8 @@ def poses_section(text: str, name: str) -> Table | None:
 
 def _above(lines: list[str], header: int) -> int:
     """The line of a section's title: the third above its header that holds anything."""
-    filled = [index for index in range(max(header - 12, 0), header) if re.search(r"\w", lines[index])]
+    near = range(max(header - 20, 0), header)
+    filled = [index for index in near if re.search(r"\w", lines[index]) and not is_comment(lines[index])]
     return filled[-3:][0] if filled else header
 
 

@@ -1,5 +1,6 @@
 import json
 import runpy
+import subprocess
 import sys
 
 import pytest
@@ -32,6 +33,19 @@ def test_a_report_is_written_afresh_from_the_recording_alone(run, tmp_path):
     assert (status, err) == (0, "")
     assert out.startswith("On the virtual backend") and out.endswith("Report: a/report.html\n")
     assert json.loads((folder / "summary.json").read_text())["service"]["rmse"]["position"] == approx(0.05)
+
+
+def test_a_bag_is_written_beside_the_report_and_nothing_else_loads_rosbags(run, tmp_path):
+    write(tmp_path / "a", circling(plan()), plan())
+    status, out, _ = run("a", "--ros-bag", "bag")
+    assert status == 0 and "Bag: bag" in out and (tmp_path / "a/report.html").exists()
+    assert {file.name for file in (tmp_path / "bag").iterdir()} == {
+        "bag.mcap",
+        "metadata.yaml",
+        "layout.json",
+    }
+    script = "import sys, experiments.report.run_report; sys.exit('rosbags' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
 def test_several_runs_give_one_comparison(run, tmp_path):
@@ -80,6 +94,9 @@ def test_the_body_and_up_axis_apply_to_a_motive_export(run, tmp_path):
         ("early.csv", "is not a recording"),
         ("--truth early.csv", "give --estimate too"),
         ("a --align se3", "go with --truth"),
+        ("a --truth-topic /odom", "go with --truth"),
+        ("a b --ros-bag bag", "one run's bag"),
+        ("--truth early.csv --truth-topic /odom --estimate early.csv", "is no bag"),
         ("a b --json", "name one run"),
         ("a --truth early.csv --estimate late.csv", "give no run"),
         ("--truth early.csv --estimate early.csv --align sim3", "none or se3"),

@@ -33,6 +33,7 @@ def saved(folder, text, *more):
     "text",
     [
         TRACKER,
+        TRACKER.replace("Frame,Sub", "# by Ann\n# on Monday\nFrame,Sub"),
         DEVICES + TRACKER.replace("Objects", "Segments") + MARKERS,
         TRACKER.replace(",", ";").replace(".", ",").replace("\n50\n", "\n50,00;;;\n"),
         TRACKER.replace(",", "\t").replace("\n", "\r\n\r\n"),
