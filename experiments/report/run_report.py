@@ -2,6 +2,7 @@
 
 import json
 import math
+import operator
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -44,8 +45,9 @@ def _holds_better(file: Path, subject: Subject) -> bool:
     if subject.run.damage.lost == 0 and subject.summary["reason"] != CUT_SHORT:
         return False
     try:
-        old, new = _completeness(json.loads(file.read_bytes())), _completeness(subject.summary)
-        return any(then > now for then, now in zip(old, new, strict=True))
+        old, new = json.loads(file.read_bytes()), subject.summary
+        same_run = all(old[key] == new[key] for key in ("experiment", "seed", "host"))
+        return same_run and any(map(operator.gt, _completeness(old), _completeness(new)))
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return False
 

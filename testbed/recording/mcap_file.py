@@ -4,7 +4,6 @@ A channel is `/AGENT/KIND`, where KIND names the message's type and JSON Schema.
 its agent handled it, on the run's timeline, and each agent's messages are stored in the order it made them.
 """
 
-import mmap
 import os
 import re
 import struct
@@ -19,7 +18,7 @@ from msgspec import Struct
 
 from testbed.bus.messages import MALFORMED
 from testbed.errors import InputError, LabError
-from testbed.recording.salvage import MAGIC, Damage, Salvage
+from testbed.recording.salvage import MAGIC, Damage, Salvage, readable
 from testbed.recording.schemas import ViewerSchema
 
 FORMAT = 1
@@ -121,21 +120,21 @@ def read_recording(
 
 def _messages(path: Path, damage: Damage) -> Iterator[tuple[str, float, bytes]]:
     foreign = InputError(f"{path} is not a recording of a run. Name a run's folder or its run.mcap.")
-    if not path.stat().st_size:
-        raise foreign
-    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        library, end = _header(data[:4096])
+    with path.open("rb", buffering=0) as file:
+        library, end = _header(readable(file, 4096))
+        if library and not any(word in library for word in _LIBRARY.split()):
+            raise foreign
         version = re.fullmatch(rf"{_LIBRARY}([1-9]\d*)", library)
         if version and int(version[1]) != FORMAT:
             raise LabError(f"{path} is a {library}, newer than this release reads. Upgrade smc-testbed.")
-        salvage = Salvage(data, damage)
-        messages = salvage.messages(end if version else 0)
-        if not version:  # it is ours, with a damaged header, only if it has our manifest
-            first = next(messages, None)
-            if first is None or _MANIFEST not in salvage.topics.values():
-                raise foreign
-            yield first
-        yield from messages
+        salvage = Salvage(readable(file, path.stat().st_size), damage)
+    messages = salvage.messages(end if version else 0)
+    if not version:  # it is ours, with a damaged header, only if it has our manifest
+        first = next(messages, None)
+        if first is None or _MANIFEST not in salvage.topics.values():
+            raise foreign
+        yield first
+    yield from messages
 
 
 def _header(start: bytes) -> tuple[str, int]:

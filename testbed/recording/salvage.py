@@ -4,12 +4,13 @@ The `mcap` package stops at the first fault, and believes lengths and opcodes, w
 a chunk counts once its checksum holds, and after anything else the search goes on for the next such chunk.
 """
 
+import errno
 import io
 import struct
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from mmap import mmap
+from typing import BinaryIO
 
 import zstandard
 from mcap.data_stream import ReadDataStream
@@ -28,8 +29,7 @@ _ZSTD, _ZSTD_AT = b"\x04\x00\x00\x00zstd", _CHUNK.size - 4
 _DATA_END = _RECORD.pack(Opcode.DATA_END, 4)
 _OFFSET, _OFFSET_SIZE = _RECORD.pack(Opcode.SUMMARY_OFFSET, 17), _RECORD.size + 17
 _FAULTS = (McapError, struct.error, zstandard.ZstdError, ValueError, OverflowError, MemoryError, RuntimeError)
-
-Bytes = bytes | mmap
+_SECTOR = 4096
 
 
 @dataclass
@@ -44,10 +44,31 @@ class Damage:
         return bool(self.places) or self.lost != 0
 
 
+def readable(file: BinaryIO, size: int) -> bytes:
+    """A file's first `size` bytes, with filler for each sector that a failing disk or card cannot read."""
+    parts, at, step = [], 0, size
+    while at < size:
+        file.seek(at)
+        try:
+            part = file.read(min(step, size - at))
+        except OSError as error:
+            if error.errno != errno.EIO:
+                raise
+            if step > _SECTOR:
+                step = _SECTOR
+                continue
+            part = b"\xff" * min(step, size - at)  # not zeros, which at the end pass for a power cut
+        if not part:
+            break
+        parts.append(part)
+        at += len(part)
+    return b"".join(parts)
+
+
 class Salvage:
     """Reads one file. `damage` is complete once `messages` has ended."""
 
-    def __init__(self, data: Bytes, damage: Damage) -> None:
+    def __init__(self, data: bytes, damage: Damage) -> None:
         self._data, self._damage = data, damage
         self.topics: dict[int, str] = {}
         self._expected: int | None = None  # how many messages the file says that it holds

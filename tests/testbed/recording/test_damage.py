@@ -1,3 +1,6 @@
+import errno
+import io
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -7,7 +10,7 @@ from mcap.writer import CompressionType, Writer
 from testbed.errors import InputError, LabError
 from testbed.recording.mcap_file import Recorder, read_recording
 from testbed.recording.record_kinds import Served
-from testbed.recording.salvage import Damage
+from testbed.recording.salvage import Damage, readable
 
 
 class Manifest(Served, frozen=True):
@@ -104,6 +107,16 @@ def test_a_caller_that_does_not_ask_about_damage_gets_an_error(written):
     path.write_bytes(flipped(data, spans[2][1] - 9))
     with pytest.raises(LabError, match="is damaged"):
         list(read_recording(path, [Served]))
+
+
+def test_a_sector_that_the_disk_cannot_read_costs_only_itself():
+    class Failing(io.BytesIO):
+        def read(self, size):
+            if self.tell() <= 5000 < self.tell() + size:
+                raise OSError(errno.EIO, "Input/output error")
+            return super().read(size)
+
+    assert readable(Failing(b"a" * 9000), 9000) == b"a" * 4096 + b"\xff" * 4096 + b"a" * 808
 
 
 def rewritten(path, library, **options):
