@@ -3,7 +3,11 @@
 It is a process of its own so that the bus outlives the SMC, the mocap agent and the runner.
 """
 
+import gc
 import logging
+import math
+import select
+import socket
 import time
 from contextlib import suppress
 from typing import NoReturn
@@ -12,46 +16,38 @@ import msgspec
 import zmq
 from zmq.utils import z85
 
+from testbed.bus.channel import LOOPBACK_SIZE, Address, Channel, open_socket
 from testbed.bus.keys import read_pair
-from testbed.bus.messages import MALFORMED, Echo
-from testbed.bus.peer import MAX_MESSAGE, SPARE, pack
-from testbed.bus.routes import BROKER, VITAL, Router
+from testbed.bus.knock import ANSWER, KNOCK
+from testbed.bus.line import is_readable
+from testbed.bus.members import MAX_MESSAGES_A_SECOND as MAX_MESSAGES_A_SECOND
+from testbed.bus.members import QUIET_AFTER, Member, Members
+from testbed.bus.messages import MALFORMED
+from testbed.bus.routes import BROKER, Router
+from testbed.bus.sealing import SESSION_BYTES, Seal, fresh_keys
+from testbed.bus.ways import DATAGRAMS, STOPS
+from testbed.bus.wire import MAX_MESSAGE, Hello, Welcome, pack
 from testbed.errors import LabError
 from testbed.lab.process_startup import Configuration, start_process
 
-MAX_MESSAGES_A_SECOND = 2_000  # from one connection; the busiest agent sends about 250
-MAX_BYTES_A_SECOND = 20_000_000
-FORGET_AFTER = 5.0  # every live peer echoes ten times a second
+BATCH = 32  # read from one socket before the other has its turn, and what has gathered is sent
+LONGEST_WAIT = 0.2  # a signal that comes just before the wait is seen after it
+COMPLAINT_PERIOD = 10.0
 
 log = logging.getLogger(__name__)
-
-
-class _Connection:
-    """One socket of a peer, with what it has sent in the current second."""
-
-    def __init__(self, address: bytes, name: str, now: float) -> None:
-        self.address, self.name = address, name
-        self.spare = address.startswith(SPARE)
-        self.second = self.copied = now
-        self.messages = self.bytes = 0
-        self.refused = False
-
-    def within_limits(self, size: int, now: float) -> bool:
-        if now - self.second >= 1:
-            self.second, self.messages, self.bytes, self.refused = now, 0, 0, False
-        self.messages += 1
-        self.bytes += size
-        return self.messages <= MAX_MESSAGES_A_SECOND and self.bytes <= MAX_BYTES_A_SECOND
+_read_hello = msgspec.msgpack.Decoder(Hello).decode
+_NOW = int(zmq.NOBLOCK)
+_MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
 
 
 class Broker:
-    """Serves one lab's bus."""
+    """Serves one lab's bus, on one port number for TCP and UDP."""
 
     def __init__(self, configuration: Configuration) -> None:
         access = configuration.access
         self._names = {z85.decode(key.encode()): name for name, key in configuration.peer_keys.items()}
         self._router = Router(configuration.peer_groups)
-        self._connections: dict[str, dict[bytes, _Connection]] = {name: {} for name in self._names.values()}
+        Seal(fresh_keys(), at_broker=True)  # so that the library is loaded before anyone waits for us
         context: zmq.Context[zmq.Socket[bytes]] = zmq.Context.instance()
         self._gate: zmq.Socket[bytes] = context.socket(zmq.REP)
         self._gate.bind("inproc://zeromq.zap.01")
@@ -67,18 +63,32 @@ class Broker:
                 f"the bus cannot listen on port {access.port}: {error.strerror}. "
                 "Stop the lab that uses it (`fab stop`), or change `hub.port`."
             ) from None
+        self._datagrams = _listen(configuration.listen, access.port)
+        self._members = Members(self._datagrams)
+        self._posted: dict[Channel, None] = {}  # those with a datagram to send, in order
+        self._stirred = (
+            True  # whether a frame may be waiting although the socket's descriptor does not say so
+        )
+        self._complained = -math.inf
 
     def serve(self) -> NoReturn:
         """Route messages until the process is ended."""
-        poller = zmq.Poller()
-        poller.register(self._socket, zmq.POLLIN)
-        poller.register(self._gate, zmq.POLLIN)
+        gc.freeze()
+        poll = select.poll()
+        udp, tcp, gate = (source.fileno() for source in (self._datagrams, self._socket, self._gate))
+        for source in (udp, tcp, gate):
+            poll.register(source, select.POLLIN)
+        ready = {gate: 0}
         while True:
-            for ready, _ in poller.poll(200):  # a signal that comes just before the wait is seen after it
-                if ready is self._gate:
-                    self._admit()
-                else:
-                    self._forward()
+            if udp in ready:
+                self._read_datagrams()
+                self._flush()
+            while gate in ready and is_readable(self._gate):
+                self._admit()
+            if self._stirred or tcp in ready:
+                self._read_frames()
+            wait = self._flush()
+            ready = dict(poll.poll(0 if self._stirred else 1000 * wait))
 
     def _admit(self) -> None:
         """Answer ZeroMQ's authentication request (RFC 27), naming the peer after its key."""
@@ -89,66 +99,114 @@ class Broker:
         verdict = [b"200", b"OK", name.encode()] if name else [b"400", b"unknown key", b""]
         self._gate.send_multipart([version, request, *verdict, b""])
 
-    def _forward(self) -> None:
-        address = self._socket.recv()
-        frame = self._socket.recv(copy=False)
-        while frame.more:
+    def _read_frames(self) -> None:
+        for _ in range(BATCH):
+            self._stirred = is_readable(self._socket)
+            if not self._stirred:
+                return
+            address = self._socket.recv()
             frame = self._socket.recv(copy=False)
-        now = time.monotonic()
-        source = self._connection(address, str(frame.get("User-Id")), now)
+            while frame.more:
+                frame = self._socket.recv(copy=False)
+            now = time.monotonic()
+            self._forward(self._members.at(address, str(frame.get("User-Id")), now), frame.bytes, False, now)
+
+    def _read_datagrams(self) -> None:
+        for _ in range(BATCH):
+            try:
+                datagram, address = self._datagrams.recvfrom(LOOPBACK_SIZE)
+            except OSError:
+                return
+            source, now = self._members.sessions.get(datagram[:SESSION_BYTES]), time.monotonic()
+            frames = source.channel.open(datagram, address, now) if source and source.channel else None
+            if source is None or frames is None:
+                self._turn_away(datagram, address, now)
+                continue
+            source.heard = now
+            for frame in frames:
+                self._forward(source, frame, True, now)
+
+    def _turn_away(self, datagram: bytes, address: Address, now: float) -> None:
+        if datagram == KNOCK:
+            with suppress(OSError):
+                self._datagrams.sendto(ANSWER, address)
+        elif now - self._complained > COMPLAINT_PERIOD:
+            self._complained = now
+            log.warning("dropped a datagram from %s: a repeat, or not under a current key", address[0])
+
+    def _forward(self, source: Member, frame: bytes, datagram: bool, now: float) -> None:
         if not source.within_limits(len(frame), now):
             return self._refuse(source, f"over {MAX_MESSAGES_A_SECOND} messages or 20 MB in a second")
         try:
-            kind, to, payload = frame.bytes.split(b"\0", 2)
+            kind, to, payload = frame.split(b"\0", 2)
             if kind == b"Echo":
-                sent = msgspec.msgpack.decode(payload, type=Echo).sent
-                return self._send(address, pack(Echo(sent, now), BROKER))
+                return self._echo(source, _read_hello(payload), datagram, now)
             hearers = self._router.route(source.name, kind.decode(), to.decode())
         except (ValueError, *MALFORMED):
             return self._refuse(source, "a frame that is not a message")
         if hearers is None:
             return self._refuse(source, f"{source.name} may not send {kind[:40].decode(errors='replace')!r}")
-        for hearer in hearers:
-            self._deliver(hearer, kind, b"\0%b\0%b" % (source.name.encode(), payload), now)
+        if kind in STOPS and source.twins.is_second(frame, datagram, now):
+            return None
+        frame = b"%b\0%b\0%b" % (kind, source.label, payload)
+        for name in hearers:
+            for hearer in self._members.named.get(name, ()):
+                if now - hearer.heard < QUIET_AFTER:
+                    self._deliver(hearer, kind, frame, now)
         return None
 
-    def _deliver(self, hearer: str, kind: bytes, rest: bytes, now: float) -> None:
-        """Send on each of the peer's main lines and, if it is vital, on the spare one whose turn it is."""
-        live = [line for line in self._connections[hearer].values() if now - line.second < FORGET_AFTER]
-        lines, spares = [line for line in live if not line.spare], [line for line in live if line.spare]
-        if spares and kind in VITAL:
-            lines.append(min(spares, key=lambda line: line.copied))
-            lines[-1].copied, kind = now, b"%b@%.9f" % (kind, now)
-        for line in lines:
-            self._send(line.address, kind + rest)
+    def _echo(self, source: Member, hello: Hello, datagram: bool, now: float) -> None:
+        """Answer the way that it came. Keys go over TCP alone."""
+        if datagram and source.channel is not None:
+            source.channel.post(pack(Welcome(hello.sent, now), BROKER, "Echo"), now)
+            self._posted[source.channel] = None
+            return
+        channel = self._members.greet(source, hello, now).channel if hello.ticket else None
+        keys = channel.keys if channel else None
+        self._send(source.address, pack(Welcome(hello.sent, now, keys), BROKER, "Echo"))
 
-    def _connection(self, address: bytes, name: str, now: float) -> _Connection:
-        if address not in self._connections[name]:
-            if not address.startswith(SPARE):
-                log.info("%s joined", name)
-            for peer, known in self._connections.items():
-                self._connections[peer] = {
-                    key: old
-                    for key, old in known.items()
-                    if key != address and now - old.second < FORGET_AFTER
-                }
-            self._connections[name][address] = _Connection(address, name, now)
-        return self._connections[name][address]
+    def _deliver(self, hearer: Member, kind: bytes, frame: bytes, now: float) -> None:
+        channel, stops = hearer.channel, kind in STOPS
+        if (stops or kind in DATAGRAMS) and channel is not None and channel.works(hearer.heard_by_tcp):
+            self._posted[channel] = None
+            if channel.post(frame, now, DATAGRAMS.get(kind, 0.0)) and not stops:
+                return
+        self._send(hearer.address, frame)
 
-    def _refuse(self, source: _Connection, reason: str) -> None:
+    def _flush(self) -> float:
+        """Send the datagrams that are due, and say how long the others can wait."""
+        now, wait = time.monotonic(), LONGEST_WAIT
+        for channel in list(self._posted):
+            if now < channel.due < math.inf:
+                wait = min(wait, channel.due - now)
+            else:
+                channel.flush(now)
+                del self._posted[channel]
+        return wait
+
+    def _refuse(self, source: Member, reason: str) -> None:
         if not source.refused:  # said once a second, so that a flood is not answered by a flood
             source.refused = True
             log.warning("refused from %s: %s", source.name, reason)
             self._send(source.address, b"Refusal\0%b\0%b" % (BROKER.encode(), reason.encode()))
 
     def _send(self, address: bytes, frame: bytes) -> None:
+        self._stirred = True
         with suppress(zmq.Again):
             self._socket.send(address, _MORE)
             self._socket.send(frame, _NOW)
 
 
-_NOW = int(zmq.NOBLOCK)
-_MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
+def _listen(host: str, port: int) -> socket.socket:
+    """If another program has the UDP port, the lab goes on as it does behind a firewall."""
+    try:
+        return open_socket(host, port)
+    except OSError as error:
+        log.warning(
+            "UDP port %d is taken (%s), so all goes over TCP. Change `hub.port`.", port, error.strerror
+        )
+        return open_socket("127.0.0.1", 0)
+
 
 if __name__ == "__main__":
     start_process(lambda configuration: Broker(configuration).serve())

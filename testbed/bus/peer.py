@@ -1,45 +1,41 @@
-"""A peer's end of the bus: one encrypted ZeroMQ socket to the broker, and the hub's clock.
+"""A peer's end of the bus: a connection and datagrams to the broker, and the hub's clock.
 
-A message is one frame: its kind, NUL, a peer's name, NUL, then MessagePack. The name is the addressee on the
-way to the broker (empty for all who may hear it), and the authenticated sender on the way from it.
-
-One lost packet can hold up a TCP connection for longer than a car may go without the hub. So a peer on
-another machine keeps spare lines too, which take turns to carry copies of the `VITAL` messages. The broker
-writes the kind of those as KIND@TIME, by which copies and overtaken ones are dropped.
+`testbed.bus.ways` says what goes which way. Until datagrams are known to pass, everything goes over TCP.
 """
 
 import logging
 import math
 import secrets
+import select
+import socket
 import time
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
-from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
 import msgspec
-import zmq
 from msgspec import Struct
 
+from testbed.bus.channel import LAPSE, LOOPBACK_SIZE, Channel, is_loopback, open_socket
 from testbed.bus.clock import ClockMap
 from testbed.bus.keys import read_pair
+from testbed.bus.line import Line
 from testbed.bus.messages import MALFORMED, Echo
-from testbed.bus.routes import BROKER, VITAL
+from testbed.bus.routes import BROKER
+from testbed.bus.ways import COPIES, DATAGRAMS, STOPS, Twins
+from testbed.bus.wire import MAX_MESSAGE as MAX_MESSAGE
+from testbed.bus.wire import Hello, Keys, Welcome
+from testbed.bus.wire import pack as pack
 
-MAX_MESSAGE = 8_000_000  # bytes; a camera image is about 0.3 MB
 ECHO_PERIOD = 0.1
+ECHO_SLACK = 0.03  # it goes this much sooner or later, to share a datagram
 FIRST_ECHO_PERIOD = 0.01  # until the clock is mapped
-REDIAL_AFTER = 3.0  # TCP would sit on a broken link for minutes, so a silent one is dialled afresh
-BATCH = 200  # messages read in one go, so that a flood cannot starve the caller's timers
-SPARE = b"spare"  # how a spare line's routing id begins
-SPARE_LINES = 16
-SPARE_ECHO_PERIOD = 0.5
-COPIES = 3  # of what a peer sends, ten times a second; the broker's faster streams need only one
+HELLO_PERIOD = 1.0  # over TCP, while datagrams pass
+BLOCKED_AFTER = 10  # answers over TCP in a row, and none by datagram
+BATCH = 200  # read in one go, so that a flood cannot starve the caller's timers
 
 log = logging.getLogger(__name__)
-_encode = msgspec.msgpack.Encoder().encode
-_READABLE = int(zmq.POLLIN)
 
 
 class Access(Struct, frozen=True):
@@ -51,108 +47,150 @@ class Access(Struct, frozen=True):
     key_file: str  # the peer's own secret key
 
 
-def pack(message: Struct, name: str) -> bytes:
-    """A message as it goes on the wire."""
-    return b"%b\0%b\0%b" % (type(message).__name__.encode(), name.encode(), _encode(message))
-
-
-class _Line:
-    """One connection to the broker."""
-
-    def __init__(self, access: Access, keys: tuple[bytes, bytes], spare: bool) -> None:
-        self._access, self._keys, self._spare = access, keys, spare
-        self.next_echo = 0.0
-        self._dial()
-
-    def _dial(self) -> None:
-        self.socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.DEALER)
-        self.socket.set(zmq.CURVE_PUBLICKEY, self._keys[0])
-        self.socket.set(zmq.CURVE_SECRETKEY, self._keys[1])
-        self.socket.set(zmq.CURVE_SERVERKEY, self._access.hub_key.encode())
-        self.socket.set(zmq.IMMEDIATE, 1)  # nothing queues up for a connection that does not exist yet
-        self.socket.set(zmq.RECONNECT_IVL, 50)
-        self.socket.set(zmq.MAXMSGSIZE, MAX_MESSAGE + 1000)
-        if self._spare:
-            self.socket.set(zmq.ROUTING_ID, SPARE + secrets.token_bytes(8))
-        self.socket.connect(f"tcp://{self._access.host}:{self._access.port}")
-        self.last_echo = time.monotonic()
-
-    def send(self, frame: bytes) -> None:
-        with suppress(zmq.Again):
-            self.socket.send(frame, zmq.NOBLOCK)
-
-    def echo(self, now: float, period: float) -> None:
-        if now >= self.next_echo:
-            self.send(pack(Echo(now), ""))
-            self.next_echo = now + period
-
-    def frames(self) -> Iterator[bytes]:
-        with suppress(zmq.Again):
-            for _ in range(BATCH):
-                yield self.socket.recv(zmq.NOBLOCK)
-
-    def redial_if_silent(self, now: float) -> None:
-        if now - self.last_echo > REDIAL_AFTER:
-            self.socket.close(linger=0)
-            self._dial()
-
-
 class Bus:
-    """Sends and receives typed messages without ever blocking, and keeps `clock` mapped to the hub's."""
+    """Sends and receives typed messages without ever blocking, and keeps `clock` mapped to the hub's.
+
+    A datagram may be lost or overtaken; what matters is repeated by its sender.
+    """
 
     def __init__(self, access: Access, hears: Iterable[type[Struct]] = ()) -> None:
         self.clock = ClockMap()
-        kinds: list[type[Struct]] = [Echo, *hears]
-        self._decoders = {kind.__name__.encode(): msgspec.msgpack.Decoder(kind) for kind in kinds}
-        keys, spares = read_pair(Path(access.key_file)), 0 if access.host.startswith("127.") else SPARE_LINES
-        self._main = _Line(access, keys, spare=False)
-        self._spares = [_Line(access, keys, spare=True) for _ in range(spares)]
-        self._turns = cycle(self._spares)
-        self._newest: dict[tuple[bytes, str], float] = {}  # by vital kind and sender
+        self._decoders = {kind.__name__.encode(): msgspec.msgpack.Decoder(kind).decode for kind in hears}
+        self._decoders[b"Echo"] = msgspec.msgpack.Decoder(Welcome).decode
+        keys, self._port = read_pair(Path(access.key_file)), access.port
+        self._line = Line(access.host, access.port, access.hub_key, keys, time.monotonic())
+        self._socket: socket.socket | None = None
+        self._channel: Channel | None = None
+        self._ticket, self._twins = secrets.token_bytes(8), Twins()
+        self._echoed = self._greeted = -math.inf
+        self._unconfirmed = 0
+        self._inbox: deque[tuple[str, Any]] = deque()
+        self._poll, self._polled = select.poll(), list[int | None]()
+
+    @property
+    def blocked(self) -> bool:
+        """Whether the broker offers datagrams and none get through, so that all goes over TCP."""
+        return self._unconfirmed >= BLOCKED_AFTER
 
     def send(self, message: Struct, to: str = "") -> None:
-        """Send, or drop the message if the link is down or full; what matters is repeated by its sender."""
-        frame, vital = pack(message, to), type(message).__name__.encode() in VITAL
-        for line in (self._main, *islice(self._turns, COPIES if vital else 0)):
-            line.send(frame)
+        """Send at once, or drop the message if the link is down or full."""
+        self.post(message, to)
+        if self._channel is not None:
+            self._channel.flush(time.monotonic())
+
+    def post(self, message: Struct, to: str = "") -> None:
+        """Like `send`, but a datagram waits for the next `receive`, so that several messages can share it."""
+        frame, kind, channel = pack(message, to), type(message).__name__.encode(), self._channel
+        stops = kind in STOPS or getattr(message, "halt", None) is not None
+        if (stops or kind in DATAGRAMS) and channel is not None and channel.works(self._line.heard):
+            copies = COPIES[kind] if kind in COPIES and not is_loopback(channel.address[0]) else 1
+            if channel.post(frame, time.monotonic(), DATAGRAMS.get(kind, 0.0), copies) and not stops:
+                return
+        self._line.send(frame)
 
     def receive(self, timeout: float = 0.0, filenos: Sequence[int] = ()) -> Iterator[tuple[str, Any]]:
         """Each waiting message with its sender, after waiting at most `timeout` for one or for `filenos`."""
-        now, lines = time.monotonic(), (self._main, *self._spares)
-        self._main.echo(now, ECHO_PERIOD if self.clock.ready else FIRST_ECHO_PERIOD)
-        for line in self._spares:
-            line.echo(now, SPARE_ECHO_PERIOD)
-        wait_ms = math.ceil(1000 * max(0.0, min(timeout, self._main.next_echo - now)))
-        sources: list[Any] = [*(line.socket for line in lines), *filenos]
-        ready = dict(zmq.zmq_poll([(source, _READABLE) for source in sources], wait_ms))
-        for line in lines:
-            for frame in line.frames() if line.socket in ready else ():
-                if (heard := self._unpack(frame, line)) is not None:
-                    yield heard
-            line.redial_if_silent(now)
+        now, line, inbox = time.monotonic(), self._line, self._inbox
+        timeout = min(timeout, self._send_what_is_due(now) - now)
+        ready = self._wait(0.0 if inbox or (line.stirred and line.has_frame()) else timeout, filenos)
+        datagrams = self._socket is not None and self._socket.fileno() in ready
+        frames = line.stirred or line.fileno in ready
+        for _ in range(BATCH):
+            while inbox:
+                yield inbox.popleft()
+            datagrams = datagrams and self._read_datagram()
+            if frames := frames and line.has_frame():
+                self._unpack(line.take(time.monotonic()), datagram=False)
+            elif not datagrams:
+                break
+        while inbox:
+            yield inbox.popleft()
+        line.tend(now)
 
-    def _unpack(self, frame: bytes, line: _Line) -> tuple[str, Any] | None:
-        stamped, name, payload = frame.split(b"\0", 2)
-        (kind, _, stamp), sender = stamped.partition(b"@"), name.decode()
-        if stamp:
-            if float(stamp) <= self._newest.get((kind, sender), -math.inf):
-                return None
-            self._newest[kind, sender] = float(stamp)
+    def _send_what_is_due(self, now: float) -> float:
+        """Send the echoes and the posted datagram if it is time, and say when it next will be."""
+        channel, hurried = self._channel, not self.clock.ready
+        period, slack = (FIRST_ECHO_PERIOD, 0.0) if hurried else (ECHO_PERIOD, ECHO_SLACK)
+        between = HELLO_PERIOD if channel and not hurried and now - channel.confirmed < LAPSE / 2 else period
+        if now >= self._greeted + between:
+            self._greeted = now
+            self._line.ask(pack(Hello(now, self._ticket), "", "Echo"), now)
+        if channel is None:
+            return self._greeted + between
+        if self.blocked:
+            period = LAPSE / 2
+        if now >= self._echoed + period + (-slack if channel.due <= now else slack):
+            self._echoed = now
+            channel.post(pack(Echo(now), ""), now)
+        if channel.due <= now:
+            channel.flush(now)
+        return min(self._greeted + between, self._echoed + period + slack, channel.due)
+
+    def _wait(self, timeout: float, filenos: Sequence[int]) -> dict[int, int]:
+        sources = [self._line.fileno, self._socket.fileno() if self._socket else None, *filenos]
+        if sources != self._polled:
+            self._poll, self._polled = select.poll(), sources
+            for source in sources:
+                if source is not None:
+                    self._poll.register(source, select.POLLIN)
+        return dict(self._poll.poll(1000 * timeout if timeout > 0 else 0))
+
+    def _read_datagram(self) -> bool:
+        if self._socket is None or self._channel is None:
+            return False
+        try:
+            datagram, source = self._socket.recvfrom(LOOPBACK_SIZE)
+        except OSError:
+            return False
+        channel, now = self._channel, time.monotonic()
+        before = channel.confirmed
+        for frame in channel.open(datagram, source, now) or ():
+            self._unpack(frame, datagram=True)
+        if channel.confirmed > before:
+            self._unconfirmed = 0
+            if now - before > LAPSE:
+                self._echoed = -math.inf  # the broker has yet to learn that its datagrams arrive
+                self._line.hurry()
+        return True
+
+    def _unpack(self, frame: bytes, datagram: bool) -> None:
+        kind, name, payload = frame.split(b"\0", 2)
+        kind, sender = kind.partition(b"@")[0], name.decode()  # release 1's broker may add a time there
         if kind == b"Refusal" and sender == BROKER:
             log.warning("the broker refused a message: %s", payload.decode())
         elif kind in self._decoders:
+            if kind in STOPS and self._twins.is_second(frame, datagram, time.monotonic()):
+                return
             try:
-                message = self._decoders[kind].decode(payload)
+                message = self._decoders[kind](payload)
             except MALFORMED as error:
                 log.warning("refused a malformed %s from %s: %s", kind.decode(), sender, error)
-                return None
-            if not isinstance(message, Echo):
-                return sender, message
-            line.last_echo = time.monotonic()
-            self.clock.add(message.sent, message.hub, line.last_echo)
-            if not self.clock.ready:  # the hub may have rebooted, and its stamps begun again
-                self._newest.clear()
-        return None
+                return
+            if type(message) is not Welcome:
+                self._inbox.append((sender, message))
+                return
+            self.clock.add(message.sent, message.hub, time.monotonic())
+            if not datagram:
+                self._take_keys(message.keys)
+
+    def _take_keys(self, keys: Keys | None) -> None:
+        """They are new only if the broker has restarted or forgotten us. Release 1's has none."""
+        assert self._line.address is not None
+        address = self._line.address, self._port
+        if keys is None:
+            self._drop_channel()
+        elif self._channel is not None and keys == self._channel.keys:
+            self._channel.aim(address)
+            self._unconfirmed += not self._channel.works(self._line.heard)
+        else:
+            self._drop_channel()
+            self._socket = open_socket(address[0] if is_loopback(address[0]) else "", 0)
+            self._channel, self._echoed = Channel(self._socket, keys, address), -math.inf
+
+    def _drop_channel(self) -> None:
+        if self._socket is not None:
+            self._socket.close()
+        self._socket, self._channel, self._unconfirmed = None, None, 0
 
     def synchronize(self, timeout: float) -> bool:
         """Wait until the broker has answered enough echoes, discarding other messages meanwhile."""
@@ -163,8 +201,10 @@ class Bus:
 
     def close(self) -> None:
         """Leave the bus, allowing a moment for the last messages to go."""
-        for line in (self._main, *self._spares):
-            line.socket.close(linger=200)
+        if self._channel is not None:
+            self._channel.flush(time.monotonic())
+        self._drop_channel()
+        self._line.close(linger_ms=200)
 
     def __enter__(self) -> "Bus":
         return self
