@@ -8,9 +8,10 @@ import zmq
 from testbed.bus.names import look_up
 from testbed.bus.wire import MAX_MESSAGE
 
-# ZeroMQ retries a connection that is refused or unanswered, and doubles its pause each time.
-FIRST_RETRY_MS, LAST_RETRY_MS, CONNECT_TIMEOUT_MS = 50, 1000, 2500
-# TCP would sit on a broken link for minutes, so a silent one is dialled afresh, ever more rarely.
+# ZeroMQ retries a connection that fails. It doubles its pause unless the failure came in the handshake.
+FIRST_RETRY_MS, LAST_RETRY_MS, CONNECT_TIMEOUT_MS = 100, 1000, 2500
+# TCP would sit on a broken link for minutes, so a silent one is dialled afresh: ever more rarely, and with
+# ZeroMQ's longest pause.
 HURRIED_REDIAL, FIRST_REDIAL, LAST_REDIAL = 1.5, 4.0, 16.0
 
 _EVENTS, _READABLE, _NOW = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.NOBLOCK)
@@ -42,7 +43,7 @@ class Line:
         elif self._socket is not None and now - self._asked > self._patience:
             if self._patience == LAST_REDIAL:
                 self._hub.again()
-            self._dial(LAST_RETRY_MS // 2 if self._patience >= FIRST_REDIAL else FIRST_RETRY_MS)
+            self._dial(LAST_RETRY_MS if self._patience >= FIRST_REDIAL else FIRST_RETRY_MS)
             self._patience = min(max(2 * self._patience, FIRST_REDIAL), LAST_REDIAL)
 
     def hurry(self) -> None:

@@ -14,12 +14,13 @@ DATAGRAMS = {
     b"Start": 0.0,
     b"Progress": 0.0,
     b"Beacon": 0.03,  # it is set beside camera frames, which are older than that
+    b"Odometry": 0.03,
     b"Status": 0.05,
     b"Wires": 0.1,
 }
 
 # These go both ways at once, and count when the first arrives.
-STOPS = {b"Estop", b"Stop", b"Finish"}
+STOPS = {b"Estop", b"Stopped", b"Stop", b"Finish"}
 
 # The runner gives up an agent whose `Progress` stays away, so over a network it is in this many datagrams.
 COPIES = {b"Progress": 3}

@@ -1,7 +1,5 @@
 """The bus, through a real broker."""
 
-import subprocess
-import sys
 import time
 from contextlib import ExitStack
 
@@ -10,39 +8,14 @@ import zmq
 from msgspec.structs import replace
 
 from devices.agents.center import Center
-from smc.messages import Measurement, MessageB, MessageC, Refusal
+from smc.messages import Refusal
 from testbed.broker import MAX_MESSAGES_A_SECOND
-from testbed.bus.keys import Keyring, read_pair
-from testbed.bus.messages import Beacon, Estop, Fix, Heartbeat, Start, Truth
-from testbed.bus.peer import MAX_MESSAGE, Bus, pack
-from testbed.lab.process_table import lab_processes, publish_access
-from tests.labs import plan_of, shipped_lab
+from testbed.bus.keys import read_pair
+from testbed.bus.messages import Estop, Fix, Heartbeat, Start, Truth
+from testbed.bus.peer import MAX_MESSAGE, pack
+from tests.labs import plan_of
 from tests.support import wait_for
-
-KINDS = [Beacon, Estop, Fix, Heartbeat, MessageB, MessageC, Start, Truth]
-OFFER = MessageC("rsu1", "target", 1, 0.0, Measurement([[1.0, 0, 0, 0]], [[0.01]], [0.0]), 1.0)
-
-
-@pytest.fixture(scope="module")
-def broker(tmp_path_factory):
-    state, lab = tmp_path_factory.mktemp("bus"), shipped_lab()
-    process = lab_processes(lab, state)[0]
-    arguments = [sys.executable, "-m", process.module, process.link_into(state / "broker"), "--tethered"]
-    with (state / "log").open("wb") as log, subprocess.Popen(arguments, stdin=subprocess.PIPE, stderr=log):
-        yield publish_access(lab, state), Keyring(state / "keys"), state / "log"
-
-
-@pytest.fixture
-def join(broker):
-    access, keys, _ = broker
-    with ExitStack() as stack:
-
-        def join(name):
-            bus = stack.enter_context(Bus(replace(access, key_file=str(keys.file(name))), KINDS))
-            assert bus.synchronize(30)
-            return bus
-
-        yield join
+from tests.testbed.bus.network import OFFER, heard_until
 
 
 @pytest.fixture
@@ -61,18 +34,6 @@ def raw(broker):
             return socket
 
         yield raw
-
-
-def heard_until(bus, last):
-    """Everything that a peer hears up to a marker, which proves that nothing earlier is still on its way."""
-    heard = []
-
-    def arrived():
-        heard.extend(bus.receive(0.01))
-        return last in [message for _, message in heard]
-
-    wait_for(arrived, last)
-    return heard
 
 
 def test_messages_reach_those_who_may_hear_them_under_the_senders_true_name(join):
