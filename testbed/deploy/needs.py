@@ -11,7 +11,7 @@ from testbed.errors import InputError
 from testbed.lab.opening import Lab
 from testbed.schema.inventory import Detector, Device
 
-EVERY_AGENT = ("msgspec>=0.19", "numpy>=1.24", "pyzmq>=26", "supervisor>=4.3")
+EVERY_AGENT = ("cryptography>=42", "msgspec>=0.19", "numpy>=1.24", "pyzmq>=26", "supervisor>=4.3")
 SERIAL = "pyserial>=3.5"
 YAML = "ruamel.yaml>=0.18"
 OPENCV = "opencv-python-headless>=4.8,<5"  # older than the hub's, as a Jetson's torch may need numpy 1

@@ -112,7 +112,8 @@ def lose_throughout(percent, trial):
 
 
 def partition_motive(trial):
-    drop(trial.network.hub, "meta l4proto udp")
+    port = trial.rig.access.port
+    drop(trial.network.hub, f"udp sport != {port} udp dport != {port}")
     trial.await_stop(*CARS)
 
 

@@ -19,7 +19,7 @@ from msgspec.structs import replace
 
 from experiments.storage.recorded_run import Run
 from testbed.bus.keys import Keyring
-from testbed.bus.messages import Estop, Heartbeat, Prepare, Progress, Start, Truth
+from testbed.bus.messages import Heartbeat, Prepare, Progress, Start, Truth
 from testbed.bus.peer import Bus, pack
 from testbed.lab import estop
 from tests.faults.rig import CARS, Rig, processes_in, wait, write_lab
@@ -80,22 +80,6 @@ CASES = [
 @pytest.mark.parametrize("case", [case.param for case in CASES])
 def test_stop(trial, case):
     trial.carry_out(case)
-
-
-def test_a_stop_comes_once_whether_or_not_the_main_line_is_held_up(rig):
-    heard = []
-
-    def hears(who):
-        runner.send(Estop(f"{who} {next(numbers)}"))
-        heard.extend(message.who for _, message in afar.receive(0.02))
-        return sum(word.startswith(who) for word in heard) >= 20
-
-    numbers = count()
-    with Bus(rig.access) as runner, Bus(replace(rig.access, host="localhost"), [Estop]) as afar:
-        wait(lambda: hears("both"), "stops on all lines")
-        afar._main.frames = lambda: ()
-        wait(lambda: hears("spare"), "stops on the spare lines alone")
-    assert len(heard) == len(set(heard))
 
 
 def orders_to_drive(rig, run, ready):

@@ -81,7 +81,8 @@ def test_four_devices_in_namespaces_with_no_route_to_an_index(tmp_path, root):
     python = "python{}.{}".format(*sys.version_info)
     installed = site.roots["target"].glob(f"venvs/*/lib/{python}/site-packages/*.dist-info")
     names = {info.name.partition("-")[0] for info in installed}
-    assert names == {"msgspec", "numpy", "pyserial", "pyzmq", "supervisor"}
+    names -= {"cffi", "pycparser", "typing_extensions"}  # which cryptography brings
+    assert names == {"cryptography", "msgspec", "numpy", "pyserial", "pyzmq", "supervisor"}
 
 
 @pytest.mark.long

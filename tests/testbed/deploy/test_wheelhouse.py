@@ -23,7 +23,7 @@ JETSON = replace(
         "numpy": "1.26.1",
     },
 )
-AGENT = {"msgspec", "numpy", "pyzmq", "supervisor"}
+AGENT = {"cryptography", "msgspec", "numpy", "pyzmq", "supervisor"}
 CAMERA = AGENT | {"opencv-python-headless"}
 YOLO = "ultralytics-opencv-headless"
 
@@ -92,7 +92,7 @@ def test_hosts_that_cannot_take_the_wheels():
 def test_the_targets_wheelhouse_resolves_for_aarch64_and_python_3_10_and_is_kept():
     wheelhouse, told = Wheelhouse(device_needs(shipped("hardware"), "target", ARM), ARM), []
     wheels = wheelhouse.wheels(told.append)
-    assert names(wheels) == AGENT | {"pyserial", "pip"}
+    assert names(wheels) - {"cffi", "pycparser", "typing_extensions"} == AGENT | {"pyserial", "pip"}
     compiled = [wheel.name for wheel in wheels if not wheel.name.endswith("none-any.whl")]
     assert len(compiled) == 3
     assert all("cp310" in name and "aarch64" in name for name in compiled)
