@@ -49,12 +49,15 @@ class Detection(Struct, frozen=True):
     point: Vector
 
 
-class Sightings(Struct, frozen=True):
+class Sightings(Struct, frozen=True, omit_defaults=True):
     """Every car that a camera found in one frame, possibly none."""
 
     captured: float
     frame: int
     detections: list[Detection]
+    without_depth: int = 0  # boxes that were dropped for lack of it
+    late: bool = False  # the frame was old when it reached the host
+    restamped: bool = False  # its own stamp was wrong, so `captured` is an estimate
 
 
 class Scene(Struct, frozen=True):

@@ -8,6 +8,7 @@ from msgspec.structs import force_setattr
 from testbed.geometry import OPTICAL, Pose, Vector, from_angles
 
 Backend = Literal["virtual", "bench", "hardware"]
+Shape = Literal["box", "shell", "chassis"]
 Positive = Annotated[float, Meta(gt=0)]
 NonNegative = Annotated[float, Meta(ge=0)]
 Share = Annotated[float, Meta(ge=0, le=1)]
@@ -187,6 +188,7 @@ class Virtual(Section, frozen=True):
     parked: Vector | None = None  # x, y and heading of a car that has no path in a run
     camera: VirtualCamera = field(default_factory=VirtualCamera)
     car: VirtualCar = field(default_factory=VirtualCar)
+    shape: Shape = "box"  # what virtual cameras see inside a car's `size`
 
 
 class Device(Section, frozen=True):

@@ -84,6 +84,7 @@ class Plan(Struct, frozen=True, kw_only=True):
     devices: dict[str, Device]
     cars: dict[str, CarPlan]
     cameras: dict[str, Pose] = {}  # where the lab believes each optical frame is: in the world, or on its car
+    surfaces: dict[str, list[str]] = {}  # for each camera, the cars whose surface its calibration holds
     ideal_sensors: dict[str, IdealSensor] | None = None  # given in a simulation, and only there
     noise: Noise = field(default_factory=Noise)
     figures: NoiseFigures | None = None  # the fitted noise, which only `robust` uses
