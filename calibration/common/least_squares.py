@@ -51,8 +51,8 @@ def robust_fit(residuals: Residuals, start: Array, floor: float) -> Fit:
     block = np.arange(len(errors)) * BLOCKS // len(errors)
     unseen = block % HELD_OUT_EVERY == 1
     without = _solve(residuals, solution.x, scale, inliers & ~unseen, "linear").x
-    covariance = _covariance(solution.jac, solution.fun, np.repeat(block[inliers], errors.shape[1]))
-    return Fit(solution.x, covariance, residuals(solution.x), inliers, residuals(without)[inliers & unseen])
+    doubt = covariance(solution.jac, solution.fun, np.repeat(block[inliers], errors.shape[1]))
+    return Fit(solution.x, doubt, residuals(solution.x), inliers, residuals(without)[inliers & unseen])
 
 
 def _solve(residuals: Residuals, start: Array, scale: Array, rows: Mask | slice, loss: str) -> Any:
@@ -62,9 +62,9 @@ def _solve(residuals: Residuals, start: Array, scale: Array, rows: Mask | slice,
     return least_squares(scaled, start, loss=loss, f_scale=2.5, x_scale="jac", ftol=1e-5, max_nfev=30)
 
 
-def _covariance(J: Array, errors: Array, block: NDArray[np.int_]) -> Array:
+def covariance(J: Array, errors: Array, block: NDArray[np.int_], prior: Array | float = 0.0) -> Array:
     """The jackknife over blocks, which allows for errors that persist, or the textbook figure if larger."""
-    information = J.T @ J
+    information = J.T @ J + prior
     steps = []
     for number in np.unique(block):
         rows = block == number

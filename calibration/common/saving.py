@@ -43,7 +43,7 @@ def camera_calibration(
         position=to_vector(deviations[:3]), rotation=to_vector(deviations[3:6]), time_offset=timing
     )
     return CameraCalibration(
-        version=1,
+        version=2,
         method=method,
         date=today(),
         frame=frame,

@@ -26,7 +26,7 @@ def calibrate_from_runs(runs: list[Run], name: str) -> Result:
     sizes = {(device.camera.width, device.camera.height) for device in devices if device.camera}
     if len(sizes) > 1:
         raise InputError("its resolution differs between these runs. Name runs of one resolution.")
-    drives = [_drive(run, name, car) for run in runs for car in run.plan.targets if car != name]
+    drives = [_drive(run, name, car) for run in runs for car in run.plan.cars if car != name]
     drive = fit_drives(drives)
     fit = drive.fit
     evidence = {
@@ -39,7 +39,11 @@ def calibrate_from_runs(runs: list[Run], name: str) -> Result:
     method = f"a drive on the {backends} backend"
     calibration = camera_calibration(method, camera_frame(devices[0]), drive.pose, fit.deviations, evidence)
     calibration = replace(
-        calibration, time_offset=drive.time_offset, latency=drive.latency, resolution=sizes.pop()
+        calibration,
+        time_offset=drive.time_offset,
+        latency=drive.latency,
+        resolution=sizes.pop(),
+        surfaces=drive.surfaces,
     )
     return Result(calibration, drive_residuals(name, drive))
 
@@ -56,5 +60,5 @@ def _drive(run: Run, camera: str, car: str) -> Drive:
     rows = rows[healthy(run, camera, "camera", rows[:, 0])]
     carrier = None if run.plan.devices[camera].role == "rsu" else camera
     return Drive(
-        rows[:, 0], rows[:, 1], rows[:, 2:], true_track(run, car, carrier), run.plan.devices[car].size
+        rows[:, 0], rows[:, 1], rows[:, 2:], true_track(run, car, carrier), run.plan.devices[car].size, car
     )

@@ -1,7 +1,8 @@
-"""A camera's pose and timing from a car that drives past it, with no board and no first guess.
+"""A camera's pose and timing, and the surface of the cars that drive past it, with no board and no first guess.
 
 The car stands on the floor, so the height of what the camera sees is known. That fixes the camera's height,
-pitch and roll, which planar motion alone would leave free.
+pitch and roll, which planar motion alone would leave free. A car's shape moves what is seen only along the line of
+sight, so the bearings fix the pose and the ranges then give the shape.
 """
 
 from collections.abc import Callable
@@ -11,27 +12,18 @@ from functools import partial
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from calibration.common.least_squares import (
-    Array,
-    Fit,
-    Mask,
-    nudge,
-    robust_fit,
-    to_pose,
-    transform,
-)
-from calibration.common.tracks import covers, poses_at
-from devices.vision.locate import surface_point
-from experiments.trajectories import Trajectory
+from calibration.common.least_squares import Array, Fit, Mask, nudge, to_pose, transform
+from calibration.common.tracks import covers
+from calibration.solvers.drive_model import SMOOTHING, elapsed, refine
+from calibration.solvers.drive_model import Drive as Drive
 from testbed.errors import LabError
 from testbed.geometry import Pose
-from testbed.schema.inventory import CarSize
+from testbed.lab.calibration_files import Surface
 
 MIN_SIGHTINGS = 200
 MIN_SPEED = 0.05  # a standing car repeats one error, and could be taken for any parked one
 REACH = 0.25  # how far from the target's middle its detection may be
 GUESSES, JUDGES = 400, 300  # random triples tried, and the detections that judge each
-SMOOTHING = 0.04  # half the time over which velocity is taken
 ROUNDS = 3
 MAX_SCATTER = 0.15  # RMS; detections that merely happen to lie within REACH scatter more
 LIMITS = {
@@ -49,38 +41,6 @@ ADVICE = (
 
 
 @dataclass(frozen=True)
-class Drive:
-    """Every detection of one camera during one run, and where the target truly was."""
-
-    captured: Array  # the camera's own stamps
-    arrived: Array
-    points: Array  # in the optical frame
-    target: Trajectory  # its rear axle, in the world or in the frame of the car that carries the camera
-    size: CarSize
-
-    def middles(self, times: Array) -> Array:
-        """The middle of the target's box."""
-        positions, rotations = poses_at(self.target, times)
-        middle = (self.size.length / 2 - self.size.overhang, 0, self.size.height / 2)
-        return np.asarray(positions + rotations.apply(middle))
-
-    def velocities(self, times: Array) -> Array:
-        """The velocity of that middle."""
-        return np.asarray(self.middles(times + SMOOTHING) - self.middles(times - SMOOTHING)) / (2 * SMOOTHING)
-
-    def depths(self, times: Array, camera: Pose) -> Array:
-        """The step from the point on the target's skin that the camera reports to its middle."""
-        positions, rotations = poses_at(self.target, times)
-        poses = map(Pose, positions.tolist(), rotations.as_quat().tolist())
-        skin = [surface_point(pose, self.size, camera.position) for pose in poses]
-        return np.asarray(self.middles(times) - np.reshape(skin, (-1, 3)))
-
-    def only(self, rows: Mask) -> "Drive":
-        """The same drive with fewer detections."""
-        return Drive(self.captured[rows], self.arrived[rows], self.points[rows], self.target, self.size)
-
-
-@dataclass(frozen=True)
 class DriveFit:
     """The optical frame's pose, the camera's timing, and the evidence for them."""
 
@@ -90,6 +50,7 @@ class DriveFit:
     times: Array  # of the sightings, with the drives laid end to end
     places: Array  # of the target at each
     fit: Fit  # of position, rotation and time offset; residuals in metres
+    surfaces: dict[str, Surface]  # of each car that was seen often enough
 
 
 def fit_drives(drives: list[Drive]) -> DriveFit:
@@ -98,7 +59,7 @@ def fit_drives(drives: list[Drive]) -> DriveFit:
     pose, offset = _first_guess(drives), 0.0
     for _ in range(ROUNDS):
         matched = _narrowed(drives, partial(_is_target, camera=pose, offset=offset))
-        fit, places = _refine(matched, pose, offset)
+        fit, surfaces = refine(matched, pose, offset)
         _require_determined(fit, slack=10)
         pose, offset = nudge(pose, fit.x), offset + float(fit.x[6])
     _require_determined(fit, slack=1)
@@ -107,8 +68,10 @@ def fit_drives(drives: list[Drive]) -> DriveFit:
             "its detections do not follow the target. Check the detector and the target's rigid body."
         )
     waits = np.concatenate([drive.arrived - drive.captured for drive in matched])
-    steps = np.concatenate([np.diff(drive.captured, prepend=drive.captured[:1]) for drive in matched])
-    return DriveFit(pose, offset, float(np.median(waits)) + offset, np.cumsum(steps), places, fit)
+    places = np.vstack([drive.middles(drive.captured - offset) for drive in matched])
+    seen = {car: sum(len(drive.points) for drive in matched if drive.car == car) for car in surfaces}
+    surfaces = {car: surface for car, surface in surfaces.items() if seen[car] >= MIN_SIGHTINGS}
+    return DriveFit(pose, offset, float(np.median(waits)) + offset, elapsed(matched), places, fit, surfaces)
 
 
 def _moving(drive: Drive) -> Mask:
@@ -161,22 +124,6 @@ def _is_target(drive: Drive, camera: Pose, offset: float) -> Mask:
     nearest = np.zeros(len(times), bool)
     nearest[order[np.unique(times[order], return_index=True)[1]]] = True
     return nearest & (distance < REACH + drive.size.length / 2) & covers(drive.target, times, SMOOTHING)
-
-
-def _refine(drives: list[Drive], camera: Pose, offset: float) -> tuple[Fit, Array]:
-    """A step in pose and time offset, and the target's places.
-
-    Only the true path moves with the parameters. Were the noisy detections moved instead, their scatter
-    would pass for information about a straight or circular drive.
-    """
-    seen = np.vstack([transform(camera, d.points) + d.depths(d.captured - offset, camera) for d in drives])
-    middles = np.vstack([drive.middles(drive.captured - offset) for drive in drives])
-    velocities = np.vstack([drive.velocities(drive.captured - offset) for drive in drives])
-
-    def residuals(x: Array) -> Array:
-        return seen - transform(camera @ nudge(camera, x).inverse(), middles - x[6] * velocities)
-
-    return robust_fit(residuals, np.zeros(7), floor=0.002), middles
 
 
 def _require_determined(fit: Fit, slack: float) -> None:

@@ -14,6 +14,7 @@ from devices.vision.locate import match, scaled_variance
 from smc.messages import MessageC
 from testbed.bus.messages import Beacon, Truth
 from testbed.geometry import Pose
+from testbed.lab.calibration_files import Surface
 from testbed.recording.snapshot import Snapshot
 from testbed.schema.events import CameraFault, Event
 from testbed.schema.plan import AXES, Plan
@@ -43,12 +44,19 @@ class Observer(_Seller):
     hears = (Sightings, Beacon, Snapshot)
 
     def __init__(
-        self, name: str, plan: Plan, camera: Pose, time_offset: float, carrier: OwnPose | None
+        self,
+        name: str,
+        plan: Plan,
+        camera: Pose,
+        time_offset: float,
+        carrier: OwnPose | None,
+        surfaces: dict[str, Surface] | None = None,
     ) -> None:
         """`camera` is the optical frame: in the world, or in the car whose pose `carrier` knows."""
         super().__init__(name, plan, plan.devices[name].cost)
         self._camera, self._time_offset, self._carrier = camera, time_offset, carrier
         self._plan, self._variance = plan, plan.devices[name].variance
+        self._surfaces = surfaces or {}
         self._beacons: dict[str, deque[Beacon]] = {}
         self._late: deque[tuple[float, Sightings]] = deque()
         self._last_frame = -math.inf
@@ -96,7 +104,8 @@ class Observer(_Seller):
                 continue
             x, y, heading, spread = cars[target]
             others = [place[:2] for name, place in cars.items() if name != target]
-            found = match(sightings, camera, (x, y, heading), spread, self._plan.devices[target].size, others)
+            size, surface = self._plan.devices[target].size, self._surfaces.get(target)
+            found = match(sightings, camera, (x, y, heading), spread, size, others, surface)
             if found is not None:
                 inflation, bias = scaled_variance(1.0, found.confidence), self._fault.bias
                 variance = self._variance * inflation

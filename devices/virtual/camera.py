@@ -6,15 +6,16 @@ from collections import deque
 from pathlib import Path
 
 from devices.readings import Detection, Scene, Sightings
+from devices.virtual.shapes import seen_point
 from devices.vision.detectors import FindCars, check_detector, open_detector
 from devices.vision.extras import require
 from devices.vision.images import encode
 from devices.vision.locate import scaled_variance, surface_point
-from devices.vision.measure import detect
+from devices.vision.measure import sight
 from devices.vision.realsense import RealSense
 from devices.vision.view import Car, cars_in_view
 from testbed.errors import LabError
-from testbed.geometry import Pose
+from testbed.geometry import Pose, Vector
 from testbed.lab.calibration_files import Intrinsics
 from testbed.recording.snapshot import Snapshot
 from testbed.schema.inventory import Camera, Detector, Device
@@ -25,6 +26,8 @@ MIN_VISIBLE = 0.5  # a car of which less can be seen is missed
 HEIGHT_NOISE = 0.005
 CONFIDENCE_NOISE = 0.03
 SDK_TIMEOUT = 10.0  # for a frame to pass the SDK's own thread, on however busy a machine
+
+Found = tuple[list[Detection], int]  # and how many boxes had no depth
 
 
 def d435_lens(camera: Camera) -> Intrinsics:
@@ -41,6 +44,7 @@ class VirtualCamera:
     def __init__(self, name: str, devices: dict[str, Device], true_pose: Pose, seed: int) -> None:
         self._name, self._device, self._pose = name, devices[name], true_pose
         self._sizes = {car: device.size for car, device in devices.items()}
+        self._shapes = {car: device.virtual.shape for car, device in devices.items()}
         self._settings = self._device.virtual.camera
         self._lens = d435_lens(self._device.camera or Camera())
         self._random = random.Random(f"{seed}/{name}")
@@ -50,8 +54,8 @@ class VirtualCamera:
     def expose(self, scene: Scene) -> None:
         """Take a frame. Its sightings come out of `poll` after the camera's latency."""
         self._scene = scene
-        found = self._detect(scene.captured, *self._arrange(scene))
-        sightings = Sightings(scene.captured + self._settings.stamp_delay, scene.frame, found)
+        found, without_depth = self._detect(scene.captured, *self._arrange(scene))
+        sightings = Sightings(scene.captured + self._settings.stamp_delay, scene.frame, found, without_depth)
         self._pending.append((scene.captured + self._settings.latency, sightings))
 
     def poll(self, now: float) -> list[Sightings]:
@@ -69,7 +73,7 @@ class VirtualCamera:
         from devices.virtual.render import render_colour
 
         camera, cars = self._arrange(self._scene)
-        image = render_colour(camera, self._lens, cars)
+        image = render_colour(camera, self._lens, cars, self._shapes)
         return encode(self._scene.captured + self._settings.stamp_delay, image, self._lens)
 
     def close(self) -> None:
@@ -82,7 +86,7 @@ class VirtualCamera:
             (car, pose, self._sizes[car]) for car, pose in scene.cars.items() if car != self._name
         ]
 
-    def _detect(self, captured: float, camera: Pose, cars: list[Car]) -> list[Detection]:
+    def _detect(self, captured: float, camera: Pose, cars: list[Car]) -> Found:
         raise NotImplementedError
 
 
@@ -94,11 +98,11 @@ class GeometricCamera(VirtualCamera):
         self._min_confidence = (self._device.detector or Detector()).min_confidence
         self._errors: dict[str, tuple[float, float, float]] = {}
 
-    def _detect(self, captured: float, camera: Pose, cars: list[Car]) -> list[Detection]:
+    def _detect(self, captured: float, camera: Pose, cars: list[Car]) -> Found:
         views = cars_in_view(camera, self._lens, cars)
         if not views:
-            return []
-        poses, from_world, found = {name: pose for name, pose, _ in cars}, camera.inverse(), []
+            return [], 0
+        poses, found = {name: pose for name, pose, _ in cars}, []
         for view in views:
             visible, distance = view.framed * view.unhidden, view.distance
             if visible < MIN_VISIBLE or not MIN_RANGE <= distance <= self._settings.range:
@@ -112,9 +116,16 @@ class GeometricCamera(VirtualCamera):
             car = poses[view.name]
             x, y, z = car.position
             seen = (x + sigma * error_x, y + sigma * error_y, z + self._random.gauss(0, HEIGHT_NOISE))
-            point = surface_point(Pose(seen, car.quaternion), self._sizes[view.name], camera.position)
-            found.append(Detection(view.box, confidence, from_world.apply(point)))
-        return found
+            point = self._point(view.name, Pose(seen, car.quaternion), camera)
+            found.append(Detection(view.box, confidence, point))
+        return found, 0
+
+    def _point(self, name: str, car: Pose, camera: Pose) -> Vector:
+        """Where the camera meets a car's surface, in its optical frame."""
+        shape, size = self._shapes[name], self._sizes[name]
+        if shape == "box":
+            return camera.inverse().apply(surface_point(car, size, camera.position))
+        return seen_point(shape, size, car.inverse() @ camera)
 
     def _error(self, car: str, now: float) -> tuple[float, float]:
         """The error on x and y in standard deviations: a first-order Gauss-Markov process for each car."""
@@ -148,13 +159,14 @@ class RenderedCamera(VirtualCamera):
         """Stop the SDK's pipeline."""
         self._source.stop()
 
-    def _detect(self, captured: float, camera: Pose, cars: list[Car]) -> list[Detection]:
-        self._d435.show(camera, cars)
+    def _detect(self, captured: float, camera: Pose, cars: list[Car]) -> Found:
+        self._d435.show(camera, cars, self._shapes)
         frame = self._source.read(SDK_TIMEOUT)
         if frame is None:
             raise LabError(f"the RealSense SDK lost a rendered frame of {self._name}: upgrade pyrealsense2.")
-        found = detect(frame, self._find_cars)
-        return [detection for detection in found if math.hypot(*detection.point) <= self._settings.range]
+        seen = sight(frame, 0, self._find_cars)
+        near = [found for found in seen.detections if math.hypot(*found.point) <= self._settings.range]
+        return near, seen.without_depth
 
 
 def open_virtual_camera(

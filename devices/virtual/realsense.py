@@ -7,10 +7,10 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from devices.virtual.render import render_colour, render_inverse_depth
-from devices.vision.extras import load
+from devices.virtual.render import Shapes, render_colour, render_inverse_depth
 from devices.vision.images import Image
 from devices.vision.realsense import depth_resolution
+from devices.vision.sdk import load_sdk
 from devices.vision.view import Car
 from testbed.geometry import Pose
 from testbed.lab.calibration_files import Intrinsics
@@ -30,7 +30,7 @@ class SoftwareD435:
     """`device` is an SDK device with a colour and a depth sensor, each with its own lens and position."""
 
     def __init__(self, camera: Camera, lens: Intrinsics, seed: int) -> None:
-        self._rs = rs = load("pyrealsense2")
+        self._rs = rs = load_sdk()
         width, height = depth_resolution(camera)
         focal = DEPTH_FOCAL_LENGTH * height
         self._lens, self._depth_lens = lens, Intrinsics(width, height, focal, focal, width / 2, height / 2)
@@ -56,14 +56,16 @@ class SoftwareD435:
         self._noise *= DISPARITY_NOISE / (focal * STEREO_BASELINE) / self._noise.std()
         self._noise[self._random.random(self._noise.size) < HOLES] = np.inf
 
-    def show(self, camera: Pose, cars: Sequence[Car]) -> None:
+    def show(self, camera: Pose, cars: Sequence[Car], shapes: Shapes = None) -> None:
         """Send the frames of one exposure, with the colour camera's optical frame at `camera`."""
-        inverse = render_inverse_depth(camera @ Pose((DEPTH_OFFSET, 0.0, 0.0)), self._depth_lens, cars)
+        inverse = render_inverse_depth(
+            camera @ Pose((DEPTH_OFFSET, 0.0, 0.0)), self._depth_lens, cars, shapes
+        )
         start = self._random.integers(inverse.size)
         inverse += self._noise[start : start + inverse.size].reshape(inverse.shape)
         inverse[(inverse < 1 / DEPTH_RANGE[1]) | (inverse > 1 / DEPTH_RANGE[0])] = np.inf
         depth = (1 / DEPTH_UNIT / inverse + 0.5).astype(np.uint16)
-        self.send(render_colour(camera, self._lens, cars), depth, self._number / self._fps)
+        self.send(render_colour(camera, self._lens, cars, shapes), depth, self._number / self._fps)
 
     def send(
         self, colour: Image | None, depth: NDArray[np.uint16], stamp: float, domain: str = "hardware_clock"
@@ -80,7 +82,9 @@ class SoftwareD435:
             frame.pixels = packed = np.ascontiguousarray(pixels)
             frame.stride, frame.bpp = packed.strides[:2]
             frame.timestamp, frame.domain = stamp * 1000, getattr(self._rs.timestamp_domain, domain)
-            frame.frame_number, frame.depth_units = self._number, DEPTH_UNIT
+            frame.frame_number = self._number
+            if hasattr(frame, "depth_units"):  # from 2.55
+                frame.depth_units = DEPTH_UNIT
             frame.profile = profile.as_video_stream_profile()
             sensor.on_video_frame(frame)
 

@@ -1,7 +1,7 @@
 """Colour and depth images of cars in a room, painted face by face from the back to the front."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -9,15 +9,25 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from devices.virtual.shapes import Block, back_to_front
 from devices.vision.images import Depth, Image
 from devices.vision.view import Car
 from testbed.geometry import Pose, Vector
 from testbed.lab.calibration_files import Intrinsics
-from testbed.schema.inventory import CarSize
+from testbed.schema.inventory import CarSize, Shape
 
 Colour = tuple[float, float, float]  # blue, green, red
+Shapes = Mapping[str, Shape] | None  # by a car's name; a box if it has none
 FLOOR, LINE, WALL, DOOR = (104, 102, 100), (170, 170, 170), (200, 208, 212), (90, 120, 150)
 PAINT, TYRE, GLASS = (40, 40, 200), (25, 25, 25), (70, 55, 45)  # all cars look alike, as a fleet's do
+DECK, BOARD = (58, 50, 46), (60, 130, 30)
+MATERIALS = {  # the colours of the sides and of the top
+    "paint": (PAINT, PAINT),
+    "glass": (GLASS, PAINT),
+    "tyre": (TYRE, TYRE),
+    "deck": (DECK, DECK),
+    "board": (BOARD, BOARD),
+}
 ROOM = (8, 5, 3)  # half its length, half its width, its height
 SUBPIXELS = 4  # bits
 
@@ -30,20 +40,20 @@ class Face(NamedTuple):
     solid: bool = True
 
 
-def render_colour(camera: Pose, lens: Intrinsics, cars: Sequence[Car]) -> Image:
+def render_colour(camera: Pose, lens: Intrinsics, cars: Sequence[Car], shapes: Shapes = None) -> Image:
     """What a colour camera with this optical frame sees."""
     image = np.full((lens.height, lens.width, 3), 230, np.uint8)
-    for face, outline, _ in _project(camera, lens, cars, solid_only=False):
+    for face, outline, _ in _project(camera, lens, cars, shapes, solid_only=False):
         cv2.fillConvexPoly(image, outline, face.colour, cv2.LINE_AA, SUBPIXELS)
     return image
 
 
-def render_inverse_depth(camera: Pose, lens: Intrinsics, cars: Sequence[Car]) -> Depth:
+def render_inverse_depth(camera: Pose, lens: Intrinsics, cars: Sequence[Car], shapes: Shapes = None) -> Depth:
     """One over each pixel's exact depth, which is what stereo measures; 0 where there is nothing."""
     image = np.zeros((lens.height, lens.width), np.float32)
     xs = (np.arange(lens.width, dtype=np.float32) - lens.cx) / lens.fx
     ys = (np.arange(lens.height, dtype=np.float32)[:, None] - lens.cy) / lens.fy
-    for _, outline, (a, b, c) in _project(camera, lens, cars, solid_only=True):
+    for _, outline, (a, b, c) in _project(camera, lens, cars, shapes, solid_only=True):
         left, top = np.maximum(outline.min(axis=0) >> SUBPIXELS, 0)
         right, bottom = (outline.max(axis=0) >> SUBPIXELS) + 2
         window = image[top:bottom, left:right]
@@ -54,16 +64,21 @@ def render_inverse_depth(camera: Pose, lens: Intrinsics, cars: Sequence[Car]) ->
 
 
 def _project(
-    camera: Pose, lens: Intrinsics, cars: Sequence[Car], solid_only: bool
+    camera: Pose, lens: Intrinsics, cars: Sequence[Car], shapes: Shapes, solid_only: bool
 ) -> Iterator[tuple[Face, NDArray[np.int32], Vector]]:
     """Each visible face in painting order, with its outline and its plane as 1/z = a x/z + b y/z + c."""
     from_world = camera.inverse()
     things = [(from_world, _room())]
-    for _, pose, size in sorted(cars, key=lambda car: -math.dist(car[1].position, camera.position)):
-        things.append((from_world @ pose, _car(size)))
+    for name, pose, size in sorted(cars, key=lambda car: -math.dist(car[1].position, camera.position)):
+        shape, eye = (shapes or {}).get(name, "box"), pose.inverse().apply(camera.position)
+        parts = [_car(size)] if shape == "box" else map(_part, back_to_front(shape, size, eye))
+        things.append((from_world @ pose, [face for part in parts for face in part]))
     for pose, faces in things:
+        eye_x, eye_y, eye_z = pose.inverse().position
         for face in faces:
-            if solid_only and not face.solid:
+            x, y, z = face.corners[0]
+            turned_away = _dot(_normal(face.corners), (eye_x - x, eye_y - y, eye_z - z)) < 0
+            if turned_away or (solid_only and not face.solid):
                 continue
             corners = [pose.apply(corner) for corner in face.corners]
             normal = _normal(corners)
@@ -120,11 +135,17 @@ def _shade(colour: Colour, light: float) -> Colour:
     return (colour[0] * light, colour[1] * light, colour[2] * light)
 
 
-def _block(base: list[Vector], top: float, sides: Colour) -> list[Face]:
+def _block(base: list[Vector], top: float, sides: Colour, roof: Colour = PAINT) -> list[Face]:
     walls = [
         Face(_upright(base[i - 1], base[i], top), _shade(sides, 0.85 if i % 2 else 0.65)) for i in range(4)
     ]
-    return [*walls, Face([(x, y, top) for x, y, _ in base], PAINT)]
+    return [*walls, Face([(x, y, top) for x, y, _ in base], roof)]
+
+
+@cache
+def _part(block: Block) -> list[Face]:
+    (x0, y0, bottom), (x1, y1, top), material = block
+    return _block(_level(x0, x1, y0, y1, bottom), top, *MATERIALS[material])
 
 
 @cache
@@ -145,7 +166,7 @@ def _room() -> list[Face]:
 
 @cache
 def _car(size: CarSize) -> list[Face]:
-    """A body on wheels under a smaller cabin: like a real car, it does not fill its box."""
+    """The `box` shape: a body and a cabin that nearly fill it, with wheels painted on."""
     tail, nose, side = -size.overhang, size.length - size.overhang, size.width / 2
     radius, waist = 0.25 * size.height, 0.7 * size.height
     cabin = _level(tail + 0.05 * size.length, nose - 0.2 * size.length, -0.9 * side, 0.9 * side, waist)

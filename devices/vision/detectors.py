@@ -19,6 +19,7 @@ FindCars = Callable[[Image], Boxes]
 
 SAME_CAR = 0.5  # boxes whose intersection over union is larger are one car
 PADDING = 114  # the grey that YOLO is trained to see around an image
+TOP_K_SINCE = (4, 11)
 RUNTIMES = {
     "ultralytics": {
         ".pt": ["ultralytics"],
@@ -92,6 +93,7 @@ class OpenCvDetector:
 
     def __init__(self, settings: Detector, weights: Path) -> None:
         self._cv2, self._settings = load("cv2"), settings
+        _require_top_k(weights, self._cv2.__version__)
         self._net = self._cv2.dnn.readNetFromONNX(str(weights))
         self._height, self._width = _input_size(weights, settings.image_size)
 
@@ -112,6 +114,18 @@ class OpenCvDetector:
         shares = np.clip((corners - [left, top] * 2) / ([width, height] * 2), 0, 1)
         boxes = (shares * ([columns, rows] * 2)).tolist()
         return [(tuple(boxes[i]), scores[i]) for i in cv2.dnn.NMSBoxes(rectangles, scores, 0.0, SAME_CAR)]
+
+
+def _require_top_k(weights: Path, opencv: str) -> None:
+    """An end-to-end head picks its own boxes, by an operator that OpenCV was late to learn."""
+    if (
+        tuple(map(int, re.findall(r"\d+", opencv)[:2])) < TOP_K_SINCE
+        and b"\x22\x04TopK" in weights.read_bytes()
+    ):
+        raise LabError(
+            f"{weights} has an end-to-end head, which needs OpenCV {TOP_K_SINCE[0]}.{TOP_K_SINCE[1]} or newer, "
+            f"and this is {opencv}: upgrade OpenCV, or export the model without that head."
+        )
 
 
 def _candidates(output: Any) -> tuple[Any, Any, Any]:

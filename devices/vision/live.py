@@ -1,4 +1,4 @@
-"""A hardware camera and its detector, run in a thread so that the agent never waits for either."""
+"""A hardware camera and its detector, in a thread of the caller's process. Agents use `camera_process`."""
 
 import itertools
 import threading
@@ -9,8 +9,9 @@ from pathlib import Path
 from devices.readings import Sightings
 from devices.vision.detectors import FindCars, check_detector, open_detector
 from devices.vision.extras import require
+from devices.vision.frame_faults import FrameFaults
 from devices.vision.images import encode
-from devices.vision.measure import detect
+from devices.vision.measure import sight
 from devices.vision.realsense import Frame, RealSense
 from testbed.errors import InputError, LabError
 from testbed.recording.snapshot import Snapshot
@@ -24,7 +25,7 @@ BACKLOG = 30  # frames kept for a caller that does not poll
 
 
 class LiveCamera:
-    """A camera that restarts by itself. `problem` says why no frames are coming, and is None while they do.
+    """A camera that restarts by itself. `problem` says why no frames are coming, or what is wrong with them.
 
     Without `find_cars`, every frame is reported with no detections.
     """
@@ -76,13 +77,13 @@ class LiveCamera:
 
     def _stream(self) -> None:
         """Handle frames until they cease."""
-        deadline = time.monotonic() + START_TIMEOUT
+        deadline, faults = time.monotonic() + START_TIMEOUT, FrameFaults()
         while time.monotonic() < deadline and not self._closing.is_set():
             frame = self._source.read(TICK)
             if frame is not None:
-                found = detect(frame, self._find_cars) if self._find_cars else []
-                self._latest, self.problem = frame, None
-                self._sightings.append(Sightings(frame.captured, next(self._numbers), found))
+                sightings = sight(frame, next(self._numbers), self._find_cars)
+                self._latest, self.problem = frame, faults.note(sightings, time.monotonic())
+                self._sightings.append(sightings)
                 deadline = time.monotonic() + FRAME_TIMEOUT
 
 

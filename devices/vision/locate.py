@@ -1,7 +1,8 @@
 """From a detection to a car's position: which detection is the target, and where its rear axle is.
 
 A depth camera reports the point where its ray to the middle of a car meets the car's skin. Taking that
-point for the car's position would be wrong by up to a quarter of a metre.
+point for the car's position would be wrong by up to a quarter of a metre. The skin is taken to be the
+car's `size` box, plus the `Surface` that a calibration drive measured.
 """
 
 import math
@@ -11,6 +12,7 @@ from msgspec import Struct
 
 from devices.readings import Detection, Sightings
 from testbed.geometry import Pose, Vector
+from testbed.lab.calibration_files import Surface
 from testbed.schema.inventory import CarSize
 
 REACH = 0.4  # how far from an exact prediction the target may be seen; cars keep about 0.6 m apart
@@ -45,12 +47,17 @@ def surface_point(car: Pose, size: CarSize, eye: Vector) -> Vector:
     return (x - inside * dx, y - inside * dy, z - inside * dz)
 
 
-def reference_point(point: Vector, eye: Vector, heading: float, size: CarSize) -> tuple[float, float]:
+def reference_point(
+    point: Vector, eye: Vector, heading: float, size: CarSize, surface: Surface | None = None
+) -> tuple[float, float]:
     """The rear axle of a car whose surface a camera at `eye` saw at `point`: `surface_point` undone."""
     cos, sin = math.cos(heading), math.sin(heading)
     ahead = size.length / 2 - size.overhang
     dx, dy, dz = point[0] - eye[0], point[1] - eye[1], point[2] - eye[2]
     inside = _share_inside(dx, dy, dz, cos, sin, size)
+    if surface is not None:
+        beyond = surface.offset(math.atan2(dy, dx) - heading, math.atan2(-dz, math.hypot(dx, dy)))
+        inside -= beyond / max(math.hypot(dx, dy, dz), 1e-9)
     return (point[0] + inside * dx - ahead * cos, point[1] + inside * dy - ahead * sin)
 
 
@@ -67,6 +74,7 @@ def match(
     spread: float,
     size: CarSize,
     others: Sequence[tuple[float, float]] = (),
+    surface: Surface | None = None,
 ) -> Match | None:
     """The detection that is the target, or None if there is none or it could be another car.
 
@@ -81,7 +89,7 @@ def match(
         point = camera.apply(detection.point)
         if not -REACH < point[2] < size.height + REACH:
             continue  # a car on a shelf, or a depth taken from the wall behind
-        seen_x, seen_y = reference_point(point, camera.position, heading, size)
+        seen_x, seen_y = reference_point(point, camera.position, heading, size, surface)
         distance = math.hypot(seen_x - x, seen_y - y)
         # Another car's heading is unknown, so its axle may lie on any side of the middle that was seen.
         middle = (seen_x + ahead_x, seen_y + ahead_y)

@@ -1,15 +1,16 @@
 """From a box in the colour image to a point on the car, in the camera's optical frame."""
 
 import math
+from functools import cache
 
 import numpy as np
 
-from devices.readings import Detection
+from devices.readings import Detection, Sightings
 from devices.vision.detectors import FindCars
-from devices.vision.extras import load
 from devices.vision.images import Depth
 from devices.vision.realsense import Frame
 from devices.vision.view import Box, area
+from testbed.errors import LabError
 from testbed.geometry import Vector
 from testbed.lab.calibration_files import Intrinsics
 
@@ -19,41 +20,68 @@ CAR_DEPTH = 0.2  # readings further than this from the patch's near quartile are
 EDGE = 0.005  # a box within this share of the image's width from its edge is cut off
 
 
-def detect(frame: Frame, find_cars: FindCars) -> list[Detection]:
+def sight(frame: Frame, number: int, find_cars: FindCars | None) -> Sightings:
     """The cars in a frame that can be located: whole in the image, and with a depth of their own."""
-    boxes = [(box, confidence) for box, confidence in find_cars(frame.colour) if _is_whole(box, frame.lens)]
-    if not boxes:
-        return []
-    depths = frame.depth()
+    boxes = (
+        [entry for entry in find_cars(frame.colour) if _is_whole(entry[0], frame.lens)] if find_cars else []
+    )
+    whole = cache(frame.depth)
     found: list[Detection] = []
+    without_depth = 0
     for box, confidence in sorted(boxes, key=lambda entry: -area(entry[0])):
-        depth = box_depth(depths, box)
         u, v = (box[0] + box[2]) / 2, (box[1] + box[3]) / 2
-        if depth is not None and not any(_lies_on(larger, u, v, depth) for larger in found):
-            found.append(Detection(box, confidence, deproject(frame.lens, u, v, depth)))
-    return found
+        ray, window = frame.lens.ray(u, v), _window(box, frame.lens)
+        depth = None
+        if ray and window:
+            depth = _surface(*frame.readings(window)) if frame.readings else box_depth(whole(), box)
+        if ray is None or depth is None:
+            without_depth += 1
+        elif not any(_lies_on(larger, u, v, depth) for larger in found):
+            found.append(Detection(box, confidence, (ray[0] * depth, ray[1] * depth, depth)))
+    return Sightings(frame.captured, number, found, without_depth, frame.late, frame.restamped)
+
+
+def detect(frame: Frame, find_cars: FindCars) -> list[Detection]:
+    """The detections of `sight` alone."""
+    return sight(frame, 0, find_cars).detections
 
 
 def box_depth(depths: Depth, box: Box) -> float | None:
     """The depth of the nearest sizeable surface in the middle of a box, or None if it is mostly holes."""
+    left, top, right, bottom = _middle(box)
+    rows = slice(max(0, math.floor(top)), max(0, math.ceil(bottom)))
+    patch = depths[rows, max(0, math.floor(left)) : max(0, math.ceil(right))]
+    return _surface(patch[patch > 0], patch.size)
+
+
+def _middle(box: Box) -> Box:
     left, top, right, bottom = box
     inset_u, inset_v = (right - left) * (1 - PATCH) / 2, (bottom - top) * (1 - PATCH) / 2
-    rows = slice(max(0, math.floor(top + inset_v)), max(0, math.ceil(bottom - inset_v)))
-    patch = depths[rows, max(0, math.floor(left + inset_u)) : max(0, math.ceil(right - inset_u))]
-    readings = np.sort(patch[patch > 0])
-    if readings.size <= MIN_READINGS * patch.size:
-        return None
-    near = readings[readings.size // 4]
+    return left + inset_u, top + inset_v, right - inset_u, bottom - inset_v
+
+
+def _window(box: Box, lens: Intrinsics) -> Box | None:
+    """The middle of a box in x/z and y/z."""
+    left, top, right, bottom = _middle(box)
+    first, last = lens.ray(left, top), lens.ray(right, bottom)
+    return (*first, *last) if first and last else None
+
+
+def _surface(readings: Depth, pixels: float) -> float | None:
+    return nearest_surface(readings) if readings.size > MIN_READINGS * pixels else None
+
+
+def nearest_surface(readings: Depth) -> float:
+    """The depth of the nearest surface that a quarter of the readings lie on or in front of."""
+    near = np.sort(readings)[readings.size // 4]
     return float(np.median(readings[np.abs(readings - near) < CAR_DEPTH]))
 
 
 def deproject(lens: Intrinsics, u: float, v: float, depth: float) -> Vector:
     """The point that pixel (u, v) shows at this depth."""
-    x, y = (u - lens.cx) / lens.fx, (v - lens.cy) / lens.fy
-    if any(lens.distortion):
-        straight = load("cv2").undistortPoints(np.array([[[x, y]]]), np.eye(3), np.array(lens.distortion))
-        x, y = straight.ravel().tolist()
-    return (x * depth, y * depth, depth)
+    if (ray := lens.ray(u, v)) is None:
+        raise LabError(f"the lens folds over before pixel ({u:.0f}, {v:.0f}): calibrate it again.")
+    return (ray[0] * depth, ray[1] * depth, depth)
 
 
 def _is_whole(box: Box, lens: Intrinsics) -> bool:

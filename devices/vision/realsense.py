@@ -4,16 +4,20 @@ import contextlib
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from devices.vision.extras import load
+from devices.vision.depth_patch import DepthCamera
 from devices.vision.images import Depth, Image
-from devices.vision.stamps import MAX_AGE, CaptureClock
+from devices.vision.sdk import Mode, load_sdk, new_context, stream_from
+from devices.vision.stamps import MAX_AGE, Capture, CaptureClock
+from devices.vision.view import Box
 from testbed.errors import InputError, LabError
 from testbed.lab.calibration_files import Intrinsics, read_intrinsics
+from testbed.lab.lens_files import NO_FISHEYE
 from testbed.schema.inventory import Camera
 
 BEST_DEPTH = (848, 480)  # a D435 measures no better at a higher resolution
@@ -21,15 +25,18 @@ BEST_DEPTH = (848, 480)  # a D435 measures no better at a higher resolution
 
 @dataclass(frozen=True)
 class Frame:
-    """A colour image and its depth. Aligning the two is dear, so it is done only when `depth` is called.
+    """A colour image and its depth. `readings` aligns one window of the two, and `depth` all of them.
 
-    Call it while the camera streams: once stopped, the SDK aligns wrongly and gives no error.
+    Call `depth` while the camera streams: once stopped, the SDK aligns wrongly and gives no error.
     """
 
     captured: float
     colour: Image
     lens: Intrinsics
     depth: Callable[[], Depth]
+    readings: Callable[[Box], tuple[Depth, float]] | None = None  # as `DepthCamera.readings`
+    late: bool = False
+    restamped: bool = False
 
 
 def depth_resolution(camera: Camera) -> tuple[int, int]:
@@ -39,7 +46,7 @@ def depth_resolution(camera: Camera) -> tuple[int, int]:
 
 def choose_device(devices: Sequence[Any], serial: str | int | None) -> Any:
     """The SDK device with this serial number, or the only one there is."""
-    number = load("pyrealsense2").camera_info.serial_number
+    number = load_sdk().camera_info.serial_number
     found = {device.get_info(number): device for device in devices if device.supports(number)}
     if not found:
         raise LabError(
@@ -54,6 +61,15 @@ def choose_device(devices: Sequence[Any], serial: str | int | None) -> Any:
     return found[fitting[0]]
 
 
+def _depth_camera(depth: Any, colour: Any) -> DepthCamera | None:
+    """From the two streams' profiles. A depth lens with distortion, which no D400 has, is left to the SDK."""
+    lens, step = depth.as_video_stream_profile().get_intrinsics(), depth.get_extrinsics_to(colour)
+    if any(lens.coeffs):
+        return None
+    pinhole = Intrinsics(lens.width, lens.height, lens.fx, lens.fy, lens.ppx, lens.ppy)
+    return DepthCamera(pinhole, np.reshape(step.rotation, (3, 3), order="F"), np.array(step.translation))
+
+
 class RealSense:
     """A camera's frames. Making one checks that the camera is there; `start` makes it stream.
 
@@ -63,11 +79,9 @@ class RealSense:
     def __init__(
         self, camera: Camera, folder: Path, devices: Callable[[], Sequence[Any]] | None = None
     ) -> None:
-        self._rs = load("pyrealsense2")
+        self._rs = load_sdk()
         self._camera = camera
-        self._context = self._rs.context(
-            {"dds": {"enabled": False}}
-        )  # or it looks for cameras on the network
+        self._context = new_context(self._rs)
         self._devices = devices or self._context.query_devices
         self._recording = folder / Path(camera.recording).expanduser() if camera.recording else None
         self._lens_file = folder / Path(camera.intrinsics).expanduser() if camera.intrinsics else None
@@ -86,10 +100,13 @@ class RealSense:
     def start(self) -> None:
         """Begin streaming, or begin afresh, looking for the camera again in case it was unplugged."""
         self.stop()
-        pipeline = self._rs.pipeline(self._context)
-        profile = self._play(pipeline) if self._recording else self._stream(pipeline)
-        self._pipeline, self._numbers = pipeline, (-1, -1)
-        lens = profile.get_stream(self._rs.stream.color).as_video_stream_profile().get_intrinsics()
+        self._pipeline, (colour, depth) = self._play() if self._recording else self._stream()
+        self._numbers = (-1, -1)
+        self._clock.restart()
+        self._depth_camera = _depth_camera(depth, colour)
+        lens = colour.as_video_stream_profile().get_intrinsics()
+        if lens.model in (self._rs.distortion.ftheta, self._rs.distortion.kannala_brandt4):
+            raise InputError(f"this RealSense's colour camera is a fisheye ({lens.model.name}). {NO_FISHEYE}")
         if self._measured_lens and self._lens_file:
             self._measured_lens.check_resolution(lens.width, lens.height, self._lens_file)
         self._lens = self._measured_lens or Intrinsics(
@@ -121,8 +138,8 @@ class RealSense:
                 "install librealsense's udev rules."
             ) from error
 
-    def _play(self, pipeline: Any) -> Any:
-        config = self._rs.config()
+    def _play(self) -> tuple[Any, list[Any]]:
+        pipeline, config = self._rs.pipeline(self._context), self._rs.config()
         try:
             config.enable_device_from_file(str(self._recording), repeat_playback=True)
             config.enable_stream(self._rs.stream.color)
@@ -140,13 +157,14 @@ class RealSense:
             raise InputError(
                 f"{self._recording} has colour that is not RGB8 or BGR8: record it in one of those."
             )
-        return profile
+        return pipeline, [profile.get_stream(kind) for kind in (self._rs.stream.color, self._rs.stream.depth)]
 
-    def _stream(self, pipeline: Any) -> Any:
+    def _stream(self) -> tuple[Any, list[Any]]:
         rs, camera, device = self._rs, self._camera, self._find()
-        config = rs.config()
-        config.enable_stream(rs.stream.color, camera.width, camera.height, rs.format.bgr8, camera.fps)
-        config.enable_stream(rs.stream.depth, *depth_resolution(camera), rs.format.z16, camera.fps)
+        modes: list[Mode] = [
+            (rs.stream.color, camera.width, camera.height, rs.format.bgr8, camera.fps),
+            (rs.stream.depth, *depth_resolution(camera), rs.format.z16, camera.fps),
+        ]
         try:
             for sensor in device.query_sensors():
                 # Stamps on the host's clock, and a frame rate that holds in dim light.
@@ -156,8 +174,7 @@ class RealSense:
                 ):
                     if sensor.supports(option):
                         sensor.set_option(option, value)
-            pipeline.set_device(device)
-            return pipeline.start(config)
+            return stream_from(device, self._context, modes)
         except RuntimeError as error:
             raise LabError(
                 f"the RealSense does not stream {camera.width} x {camera.height} at {camera.fps} Hz "
@@ -177,19 +194,23 @@ class RealSense:
         return True
 
     def _unpack(self, frames: Any) -> Frame:
+        colour, raw = frames.get_color_frame(), frames.get_depth_frame()
+
         def depth() -> Depth:
             aligned = self._align.process(frames).get_depth_frame()
-            metres: Depth = np.asarray(aligned.get_data()) * np.float32(frames.get_depth_frame().get_units())
+            metres: Depth = np.asarray(aligned.get_data()) * np.float32(raw.get_units())
             return metres
 
-        colour = frames.get_color_frame()
-        captured = self._capture_time(colour)
+        captured, late, restamped = self._capture_time(colour)
         pixels = np.asarray(colour.get_data())
         if colour.profile.format() == self._rs.format.rgb8:
             pixels = pixels[:, :, ::-1]
-        return Frame(captured, pixels.copy(), self._lens, depth)
+        camera = self._depth_camera
+        readings = partial(camera.readings, np.array(raw.get_data()), raw.get_units()) if camera else None
+        looped = self._recording is not None  # its stamps go back each time that it begins again
+        return Frame(captured, pixels.copy(), self._lens, depth, readings, late, restamped and not looped)
 
-    def _capture_time(self, colour: Any) -> float:
+    def _capture_time(self, colour: Any) -> Capture:
         arrived, wall = time.monotonic(), time.time()
         stamp = colour.timestamp / 1000 - self._since_exposure(colour)
         if self._recording or colour.frame_timestamp_domain == self._rs.timestamp_domain.hardware_clock:

@@ -1,11 +1,26 @@
-"""A frame's capture time on the host's monotonic clock, from a camera stamp that cannot be taken on trust."""
+"""A frame's capture time on the host's monotonic clock, from a camera stamp that cannot be taken on trust.
+
+A frame can be held up, but its stamp still follows the one before. A stamp that goes back, or lies after
+its frame's arrival, is wrong.
+"""
 
 import math
 import statistics
 from collections import deque
+from typing import NamedTuple
 
-MAX_AGE = 0.5  # no frame takes longer than this to arrive, so a stamp that says so is wrong
-WINDOW = 150  # frames remembered: long enough to meet a prompt one, too short for clocks to drift
+MAX_AGE = 0.5  # a frame that is older on arrival is late
+MAX_FIRST_AGE = 10.0  # a first stamp that claims more is taken to be from another clock
+DRIFT = 3e-4  # the most by which a camera's clock runs slow
+WINDOW = 150  # frames from which the usual age is taken
+
+
+class Capture(NamedTuple):
+    """When a frame was exposed."""
+
+    time: float
+    late: bool = False
+    restamped: bool = False  # the stamp was wrong, and the time is the arrival less the usual delay
 
 
 class CaptureClock:
@@ -13,26 +28,39 @@ class CaptureClock:
 
     def __init__(self) -> None:
         self._ages: deque[float] = deque(maxlen=WINDOW)
-        self._offsets: deque[float] = deque(maxlen=WINDOW)
-        self._last = -math.inf
+        self._correction = 0.0  # of host-clock stamps, since they last jumped
+        self._offset = math.inf  # from the camera's clock to the arrival of a prompt frame
+        self._stamp = self._last = -math.inf
 
-    def from_host_clock(self, stamp: float, arrived: float) -> float:
-        """For a stamp that claims to be on the clock of `arrived`. A wrong one gives way to the usual age."""
+    def from_host_clock(self, stamp: float, arrived: float) -> Capture:
+        """For a stamp that claims to be on the clock of `arrived`."""
+        earliest = self._last if self._last > -math.inf else arrived - MAX_FIRST_AGE
         if 0 <= arrived - stamp <= MAX_AGE:
             self._ages.append(arrived - stamp)
-            return self._in_order(stamp)
-        return self._in_order(arrived - (statistics.median(self._ages) if self._ages else 0.0))
+            self._correction = 0.0
+        elif not earliest < stamp + self._correction <= arrived:
+            guess = arrived - (statistics.median(self._ages) if self._ages else 0.0)
+            if math.isfinite(stamp):
+                self._correction = guess - stamp
+            return self._in_order(guess, arrived, restamped=True)
+        return self._in_order(stamp + self._correction, arrived, restamped=self._correction != 0)
 
-    def from_camera_clock(self, stamp: float, arrived: float) -> float:
-        """For a stamp on the camera's own clock, whose offset is taken from the promptest recent frame."""
-        offset = arrived - stamp
-        if not math.isfinite(offset):
-            return self._in_order(arrived)
-        if self._offsets and abs(offset - min(self._offsets)) > MAX_AGE:
-            self._offsets.clear()  # the camera's clock wrapped, or was reset
-        self._offsets.append(offset)
-        return self._in_order(arrived - (offset - min(self._offsets)))
+    def from_camera_clock(self, stamp: float, arrived: float) -> Capture:
+        """For a stamp on the camera's own clock, whose offset is taken from the promptest frame."""
+        if not math.isfinite(offset := arrived - stamp):
+            return self._in_order(arrived, arrived, restamped=True)
+        jumped = stamp <= self._stamp  # the clock wrapped, was reset or stands still
+        if jumped or offset < self._offset:
+            self._offset = offset
+        elif offset - self._offset <= MAX_AGE:
+            self._offset = min(offset, self._offset + DRIFT * (stamp - self._stamp))
+        self._stamp = stamp
+        return self._in_order(arrived - (offset - self._offset), arrived, restamped=jumped)
 
-    def _in_order(self, captured: float) -> float:
+    def restart(self) -> None:
+        """The stream begins again, and the camera's clock may have too."""
+        self._correction, self._offset, self._stamp = 0.0, math.inf, -math.inf
+
+    def _in_order(self, captured: float, arrived: float, restamped: bool) -> Capture:
         self._last = max(self._last, captured)
-        return self._last
+        return Capture(self._last, arrived - self._last > MAX_AGE, restamped)

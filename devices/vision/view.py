@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 from msgspec import Struct
 
-from testbed.geometry import Pose
+from testbed.geometry import Pose, Vector
 from testbed.lab.calibration_files import Intrinsics
 from testbed.schema.inventory import CarSize
 
@@ -38,6 +38,12 @@ def overlap(a: Box, b: Box) -> float:
     if a[0] >= b[2] or b[0] >= a[2] or a[1] >= b[3] or b[1] >= a[3]:
         return 0.0
     return (min(a[2], b[2]) - max(a[0], b[0])) * (min(a[3], b[3]) - max(a[1], b[1]))
+
+
+def box_corners(size: CarSize) -> list[Vector]:
+    """The corners of a car's box, from its rear axle."""
+    ends, sides = (-size.overhang, size.length - size.overhang), (-size.width / 2, size.width / 2)
+    return [(x, y, z) for x in ends for y in sides for z in (0, size.height)]
 
 
 def cars_in_view(camera: Pose, lens: Intrinsics, cars: Iterable[Car]) -> list[View]:

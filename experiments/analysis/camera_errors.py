@@ -83,7 +83,27 @@ def sighted(steps: Steps, offers: Offers, dt: float) -> NDArray[np.bool_]:
     return seen
 
 
+def shape_unknown(run: Run, name: str, offers: Offers) -> list[str]:
+    """The cars that a camera took for boxes although they may not be."""
+    if name not in run.plan.cameras:
+        return []
+    cars = set(offers.target.tolist()) - set(run.plan.surfaces.get(name, ()))
+    real, devices = run.manifest.backend == "hardware", run.plan.devices
+    return sorted(car for car in cars & devices.keys() if real or devices[car].virtual.shape != "box")
+
+
 def bump(run: Run, name: str, offers: Offers) -> float | None:
+    """How far a camera misplaces cars (RMS), if neither noise nor a car's shape explains it; or None.
+
+    A shape moves a car only along the line of sight. So where one is unknown, the errors across it must show
+    the bump by themselves.
+    """
+    if shape_unknown(run, name, offers) and misplacement(run, name, offers, across=True) is None:
+        return None
+    return misplacement(run, name, offers)
+
+
+def misplacement(run: Run, name: str, offers: Offers, across: bool = False) -> float | None:
     """How far a camera misplaces cars (RMS), if that is more than its noise explains; otherwise None.
 
     A camera that has moved shifts, turns and, if it tilted, stretches all that it sees. That is fitted in
@@ -96,6 +116,10 @@ def bump(run: Run, name: str, offers: Offers) -> float | None:
         carrier = run.truth(name, offers.time + run.start)
         back = np.exp(-1j * carrier[:, 2])
         place, residual = (place - carrier[:, :2] @ [1, 1j]) * back, residual * back
+    if across:
+        sight = place + _to_middle(run, name, offers) - complex(*run.plan.cameras[name].position[:2])
+        side = 1j * np.exp(1j * np.angle(sight))
+        residual = side * (residual * side.conj()).real
     rows = np.flatnonzero(~np.isnan(residual) & ~_scripted(run, name, offers.time))
     for share in LAST_SHARES:
         if len(last := rows[int((1 - share) * len(rows)) :]) < FEWEST_OFFERS:
@@ -104,12 +128,33 @@ def bump(run: Run, name: str, offers: Offers) -> float | None:
             residual[last] - np.median(residual[last].real) - 1j * np.median(residual[last].imag)
         )
         kept = last[scatter <= OUTLIER * np.median(scatter)]  # not, say, another car taken for the target
-        shift, surprise = _misplacement(
-            offers.time[kept], offers.target[kept], place[kept], residual[kept], offers.variance[kept].mean()
-        )
+        patterns = _patterns(place[kept], side[kept] if across else None)
+        shift, surprise = _fit(offers, kept, residual[kept], patterns, axes=1 if across else 2)
         if shift > SMALLEST_BUMP and surprise > SURPRISE:
             return shift
     return None
+
+
+def _to_middle(run: Run, name: str, offers: Offers) -> Complex:
+    """From each offered car's rear axle to its middle, which the line of sight passes through."""
+    steps = np.zeros(len(offers.time), complex)
+    for car in set(offers.target.tolist()) & run.plan.devices.keys():
+        size, times = run.plan.devices[car].size, offers.time[offers.target == car] + run.start
+        heading = run.truth(car, times)[:, 2]
+        if run.plan.devices[name].role != "rsu":
+            heading = heading - run.truth(name, times)[:, 2]
+        steps[offers.target == car] = (size.length / 2 - size.overhang) * np.exp(1j * heading)
+    return steps
+
+
+def _patterns(place: Complex, side: Complex | None) -> list[Complex]:
+    """Orthonormal displacements that a moved camera gives these places; with `side`, only those along it."""
+    patterns = [np.ones(len(place), complex), place - place.mean()]
+    if side is None:
+        return [pattern / norm for pattern in patterns if (norm := np.linalg.norm(pattern)) > 1e-6]
+    parts = [(turn * pattern * side.conj()).real for pattern in patterns for turn in (1, 1j)]
+    columns, sizes, _ = np.linalg.svd(np.transpose(parts), full_matrices=False)
+    return [side * column for column in columns.T[sizes > 0.03 * sizes[0]]]
 
 
 def _scripted(run: Run, name: str, times: Array) -> NDArray[np.bool_]:
@@ -120,26 +165,25 @@ def _scripted(run: Run, name: str, times: Array) -> NDArray[np.bool_]:
     return faulty
 
 
-def _misplacement(
-    times: Array, targets: NDArray[np.str_], place: Complex, residual: Complex, declared: float
+def _fit(
+    offers: Offers, rows: NDArray[np.intp], residual: Complex, patterns: list[Complex], axes: int
 ) -> tuple[float, float]:
     """The RMS of the fitted displacement, and its χ² under a healthy camera's noise.
 
     The noise's fast part shows between one frame and the next. All the rest, up to the declared variance or
     the scatter about the fit, is taken to persist, and so averages out slowly.
     """
-    patterns = [np.ones(len(place), complex), place - place.mean()]
-    patterns = [pattern / norm for pattern in patterns if (norm := np.linalg.norm(pattern)) > 1e-6]
+    times, targets, declared = offers.time[rows], offers.target[rows], offers.variance[rows].mean()
     amounts = [np.vdot(pattern, residual) for pattern in patterns]
     rest = residual - np.dot(amounts, patterns)
     changes = np.concatenate([np.diff(rest[targets == car]) for car in np.unique(targets)])
-    fast = float(np.mean(np.abs(changes) ** 2)) / 4
-    slow = max(max(declared, float(np.mean(np.abs(rest) ** 2)) / 2) - fast, 0.0)
+    fast = float(np.mean(np.abs(changes) ** 2)) / (2 * axes)
+    slow = max(max(declared, float(np.mean(np.abs(rest) ** 2)) / axes) - fast, 0.0)
     surprise = sum(
         abs(amount) ** 2 / (fast + slow * _persistence(times, pattern))
         for amount, pattern in zip(amounts, patterns, strict=True)
     )
-    return float(np.linalg.norm(amounts)) / math.sqrt(len(place)), float(surprise)
+    return float(np.linalg.norm(amounts)) / math.sqrt(len(rows)), float(surprise)
 
 
 def _persistence(times: Array, weights: Complex) -> float:

@@ -1,6 +1,9 @@
 """The files that `calibration` writes and the lab reads: intrinsics, camera poses and noise figures."""
 
 import math
+from bisect import bisect
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Generic, Literal, TypeVar
 
@@ -9,53 +12,16 @@ from msgspec import Struct, field
 from testbed.errors import InputError
 from testbed.files import read_document
 from testbed.geometry import Pose, Quaternion, Vector
-from testbed.schema.inventory import Count, Device, NonNegative, Section
+from testbed.lab.lens_files import read_intrinsics as read_intrinsics
+from testbed.lab.lens_model import Intrinsics as Intrinsics
+from testbed.lab.lens_model import check_resolution
+from testbed.schema.inventory import CarSize, Count, Device, NonNegative, Section
 
 if TYPE_CHECKING:
     from smc.noise import NoiseFigures
 
 Figures = TypeVar("Figures")
 Frame = Literal["world", "car"]
-
-
-class Intrinsics(Struct, frozen=True):
-    """A pinhole camera in pixels, with OpenCV's distortion coefficients: k1, k2, p1, p2, k3 and so on."""
-
-    width: int
-    height: int
-    fx: float
-    fy: float
-    cx: float
-    cy: float
-    distortion: tuple[float, ...] = ()
-
-    def check_resolution(self, width: int, height: int, path: str | Path) -> None:
-        """Refuse to use these values, which came from `path`, on images of another size."""
-        _check_resolution((self.width, self.height), (width, height), path)
-
-
-class _Matrix(Struct):
-    data: list[float]
-
-
-class _CameraInfo(Struct):
-    """The keys that ROS `camera_info` and OpenCV's calibration samples share. Others are ignored."""
-
-    image_width: Count
-    image_height: Count
-    camera_matrix: _Matrix
-    distortion_coefficients: _Matrix
-    distortion_model: Literal["plumb_bob", "rational_polynomial"] = "plumb_bob"
-    version: Literal[1] = 1
-
-    def __post_init__(self) -> None:
-        K, D = self.camera_matrix.data, self.distortion_coefficients.data
-        if not all(map(math.isfinite, K + D)):
-            raise ValueError("`camera_matrix` and `distortion_coefficients` must hold finite numbers")
-        if len(K) != 9 or min(K[0], K[4]) <= 0:
-            raise ValueError("`camera_matrix` must be [fx, 0, cx, 0, fy, cy, 0, 0, 1] with fx and fy above 0")
-        if len(D) not in (0, 4, 5, 8, 12, 14):
-            raise ValueError(f"`distortion_coefficients` must hold 4, 5, 8, 12 or 14 numbers, not {len(D)}")
 
 
 class Uncertainty(Section, frozen=True):
@@ -66,10 +32,39 @@ class Uncertainty(Section, frozen=True):
     time_offset: NonNegative | None = None  # None where the method does not measure it
 
 
+class Surface(Section, frozen=True):
+    """How much further than its `size` box a camera sees a car, by the angle from which it looks."""
+
+    size: CarSize
+    elevations: list[float]  # of the camera above the car, rising
+    offsets: list[list[float]]  # a row for each: even steps round the car, from behind it by way of its right
+
+    def __post_init__(self) -> None:
+        if not self.elevations or not all(a < b for a, b in pairwise([-2, *self.elevations, 2])):
+            raise ValueError("`elevations` must be rising angles in radians")
+        lengths = {len(row) for row in self.offsets}
+        if len(self.offsets) != len(self.elevations) or len(lengths) != 1 or 0 in lengths:
+            raise ValueError("`offsets` must have a row for each elevation, all of one length")
+        if not all(abs(offset) < 1 for row in self.offsets for offset in row):
+            raise ValueError("`offsets` must be in metres, and under 1")
+
+    def offset(self, azimuth: float, elevation: float) -> float:
+        """For a ray that is turned by `azimuth` from the car's heading. Beyond the rows, the last holds."""
+        steps, above = len(self.offsets[0]), bisect(self.elevations, elevation)
+        column, share = divmod(azimuth * steps / math.tau, 1)
+        rows = max(above - 1, 0), min(above, len(self.offsets) - 1)
+        low, high = (
+            (1 - share) * row[int(column) % steps] + share * row[int(column + 1) % steps]
+            for row in (self.offsets[index] for index in rows)
+        )
+        bottom, top = (self.elevations[index] for index in rows)
+        return low if bottom == top else low + (high - low) * (elevation - bottom) / (top - bottom)
+
+
 class CameraCalibration(Section, frozen=True):
     """Where a camera's optical frame is: in the world for an RSU, from the rear axle for a vehicle."""
 
-    version: Literal[1]
+    version: Literal[1, 2]
     method: str
     date: str
     frame: Frame
@@ -80,6 +75,7 @@ class CameraCalibration(Section, frozen=True):
     latency: float | None = None  # from exposure to the detections' arrival
     resolution: tuple[Count, Count] | None = None  # of the images it was measured on
     fit: dict[str, int | float] = field(default_factory=dict)  # sample counts and errors, for the reader
+    surfaces: dict[str, Surface] = field(default_factory=dict)  # by car; from version 2
 
     def __post_init__(self) -> None:
         if not all(map(math.isfinite, (*self.position, *self.quaternion, self.time_offset))):
@@ -102,14 +98,6 @@ class NoiseFile(Struct, Generic[Figures], frozen=True, kw_only=True, forbid_unkn
     runs: list[str] = []
     figures: Figures
     uncertainty: dict[str, float] = {}  # standard deviations, by the figure's dotted name
-
-
-def read_intrinsics(path: str | Path) -> Intrinsics:
-    """Read a ROS `camera_info` or OpenCV FileStorage YAML file."""
-    info = read_document(Path(path)).convert(_CameraInfo)
-    fx, _, cx, _, fy, cy, *_ = info.camera_matrix.data
-    distortion = tuple(info.distortion_coefficients.data)
-    return Intrinsics(info.image_width, info.image_height, fx, fy, cx, cy, distortion)
 
 
 def read_camera_pose(path: str | Path) -> CameraCalibration:
@@ -149,13 +137,34 @@ def camera_pose(device: Device, folder: Path) -> tuple[Pose, float]:
             f"needs the {camera_frame(device)} frame. Name this device's own file, or calibrate it again."
         )
     if calibration.resolution is not None:
-        _check_resolution(calibration.resolution, (camera.width, camera.height), path)
+        check_resolution(calibration.resolution, (camera.width, camera.height), path)
     return calibration.pose, calibration.time_offset
 
 
-def _check_resolution(measured: tuple[int, int], used: tuple[int, int], path: str | Path) -> None:
-    if measured != used:
-        raise InputError(
-            f"{path} is for another resolution: it was measured at {measured[0]} x {measured[1]}, and the "
-            f"images are {used[0]} x {used[1]}. Calibrate at this resolution, or set the camera to that one."
+def car_surfaces(device: Device, folder: Path, cars: Mapping[str, Device]) -> dict[str, Surface]:
+    """The surfaces that a camera's calibration holds, of those cars whose `size` is still the same."""
+    if device.camera is None or device.camera.calibration is None:
+        return {}
+    held = read_camera_pose(folder / Path(device.camera.calibration).expanduser()).surfaces
+    return {car: surface for car, surface in held.items() if car in cars and surface.size == cars[car].size}
+
+
+def camera_doubts(
+    name: str, devices: Mapping[str, Device], targets: Iterable[str], folder: Path
+) -> list[str]:
+    """Why a real camera may misplace these cars although its files can be read, each with the fix."""
+    device, doubts = devices[name], []
+    known = car_surfaces(device, folder, devices)
+    if unknown := [car for car in targets if car != name and car not in known]:
+        doubts.append(
+            f"{name}'s camera has not measured the shape of {', '.join(unknown)}, and takes a car to fill "
+            "its `size`: an open chassis then appears about 8 cm too far away. Run `python -m "
+            f"calibration.extrinsics --car {unknown[0]}`, and name the result as `camera.calibration`."
         )
+    file = device.camera and device.camera.intrinsics
+    if file and (pixel := read_intrinsics(folder / Path(file).expanduser()).fold()):
+        doubts.append(
+            f"{name}'s lens, {file}, folds over before pixel {pixel}, and cars beyond the fold are dropped. "
+            "Run `python -m calibration.intrinsics` again, or remove `camera.intrinsics`."
+        )
+    return doubts

@@ -57,7 +57,7 @@ def test_a_calibration_of_another_frame_or_resolution_is_refused():
 @pytest.mark.parametrize(
     "name, old, new, cause",
     [
-        *((name, "version: 1", "version: 2", "version") for name in READERS),
+        *((name, "version: 1", "version: 9", "version") for name in READERS),
         ("intrinsics_v1.yaml", "plumb_bob", "equidistant", "distortion_model"),
         ("intrinsics_v1.yaml", "[533.1006, 0.0, 342", "[0.0, 0.0, 342", "above 0"),
         ("camera_pose_v1.yaml", "[-0.5, 0.5,", "[-5, 0.5,", "length 1"),

@@ -15,18 +15,18 @@ from calibration.detection.labels import labelled_images
 from devices.virtual.camera import d435_lens
 from devices.virtual.render import render_colour
 from devices.vision.detectors import open_detector
-from experiments.planning.scenario import read_scenario
 from experiments.storage.recorded_run import Run
 from smc.messages import MessageC
 from testbed.errors import LabError
 from testbed.geometry import Pose
-from testbed.lab.opening import open_lab
 from testbed.schema.inventory import Camera, CarSize, Detector, Placement
+from tests.calibration.labs import INVENTORY, write_inventory
+from tests.labs import plan_of
 from tests.support import ROOT, command
 
 pytestmark = [pytest.mark.vision, pytest.mark.timeout(3600)]
 
-INVENTORY = ROOT / "testbed" / "template" / "inventory.yaml"
+SHAPE = "chassis"
 RECIPE = ("--image-size", "320", "--width", "0.125", "--epochs", "30")
 
 
@@ -37,12 +37,12 @@ def succeed(*arguments, cwd):
 
 def cache_key():
     """What the model depends on: how cars look, where they drive and are seen from, and how it is trained."""
-    scenario, devices = read_scenario("degrade_gps").scenario, open_lab(INVENTORY).inventory.devices.values()
+    plan, car = plan_of("degrade_gps"), ("car", Pose.planar(1, 0, 1), CarSize())
     view = Placement(position=(0, 0, 0.5), pitch=0.3).optical()
     parts = [
-        render_colour(view, d435_lens(Camera()), [("car", Pose.planar(1, 0, 1), CarSize())]).tobytes(),
-        msgspec.json.encode([scenario.path, scenario.cars, RECIPE]),
-        msgspec.json.encode([(device.camera, device.size, device.virtual.parked) for device in devices]),
+        render_colour(view, d435_lens(Camera()), [car], {"car": SHAPE}).tobytes(),
+        msgspec.json.encode([[car.path for car in plan.cars.values()], plan.cameras, RECIPE]),
+        msgspec.json.encode([(device.size, device.virtual.parked) for device in plan.devices.values()]),
         metadata.version("torch").encode(),
         *((ROOT / "calibration/detection" / name).read_bytes() for name in ("labels.py", "training.py")),
     ]
@@ -51,9 +51,9 @@ def cache_key():
 
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
-    """A folder with the shipped inventory, a fresh data set and the weights."""
+    """A folder with the shipped lab's cars as open chassis, a fresh data set and the weights."""
     folder = tmp_path_factory.mktemp("lab")
-    shutil.copy(INVENTORY, folder)
+    write_inventory(folder / "inventory.yaml", SHAPE)
     succeed("calibration.detector", "collect", "--fast", cwd=folder)
     cache = Path.home() / ".cache" / "smc-testbed" / f"detector-{cache_key()}"
     if not (cache / "cars.yaml").exists():  # written after the weights
