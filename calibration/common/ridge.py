@@ -65,7 +65,7 @@ def _whitening(errors: Array, floor: float) -> tuple[Array, Array]:
 
 
 def _persistence(errors: Array, times: Array) -> Array:
-    """For each column, how many samples are worth one independent one. A slow error would pass for a shape."""
+    """For each column, how many samples are worth one independent one. A slow error could pass for shape."""
     window: NDArray[np.int_] = np.unique(times // WINDOW, return_inverse=True)[1]
     sums = np.array([np.sum(np.bincount(window, column) ** 2) for column in errors.T])
     return np.asarray(np.maximum(1, sums / np.maximum(np.sum(errors**2, axis=0), 1e-12)))

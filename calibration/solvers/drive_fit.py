@@ -1,8 +1,8 @@
-"""A camera's pose and timing, and the surface of the cars that drive past it, with no board and no first guess.
+"""A camera's pose and timing, and a car's surface, from a drive past it with no board and no first guess.
 
 The car stands on the floor, so the height of what the camera sees is known. That fixes the camera's height,
-pitch and roll, which planar motion alone would leave free. A car's shape moves what is seen only along the line of
-sight, so the bearings fix the pose and the ranges then give the shape.
+pitch and roll, which planar motion alone would leave free. A car's shape moves what is seen only along the
+line of sight, so the bearings fix the pose, and the ranges then give the shape.
 """
 
 from collections.abc import Callable

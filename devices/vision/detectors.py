@@ -123,8 +123,8 @@ def _require_top_k(weights: Path, opencv: str) -> None:
         and b"\x22\x04TopK" in weights.read_bytes()
     ):
         raise LabError(
-            f"{weights} has an end-to-end head, which needs OpenCV {TOP_K_SINCE[0]}.{TOP_K_SINCE[1]} or newer, "
-            f"and this is {opencv}: upgrade OpenCV, or export the model without that head."
+            f"{weights} has an end-to-end head, which needs OpenCV {TOP_K_SINCE[0]}.{TOP_K_SINCE[1]} or "
+            f"newer, and this is {opencv}: upgrade OpenCV, or export the model without that head."
         )
 
 
