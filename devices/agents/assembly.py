@@ -12,7 +12,7 @@ from devices.agents.target import Target
 from devices.agents.vehicle import OwnPose, Vehicle
 from testbed.bus.messages import Prepare
 from testbed.bus.routes import CENTER, MOCAP
-from testbed.lab.calibration_files import camera_pose
+from testbed.lab.calibration_files import camera_pose, car_surfaces
 from testbed.schema.inventory import Device
 
 
@@ -41,5 +41,6 @@ def _device_parts(name: str, prepare: Prepare, installed: Device, folder: Path) 
     elif pose is not None:
         parts.append(Vehicle(pose, pilot, plan.dt))
     if installed.camera is not None:
-        parts.append(Observer(name, plan, *camera_pose(installed, folder), pose))
+        surfaces = car_surfaces(installed, folder, plan.devices)
+        parts.append(Observer(name, plan, *camera_pose(installed, folder), pose, surfaces))
     return [part for part in parts if part is not None]

@@ -13,8 +13,7 @@ from devices.readings import MocapFrame, Scene
 from devices.uart.boards import open_drive, open_imu
 from devices.virtual.camera import VirtualCamera
 from devices.virtual.wires import WiredWorld, wired_device, wired_optitrack
-from devices.vision import open_camera
-from devices.vision.detectors import check_detector
+from devices.vision.camera_process import CameraProcess
 from devices.watchdog import Watchdog
 from testbed.bus.messages import Wires
 from testbed.bus.routes import MOCAP, WORLD
@@ -22,12 +21,12 @@ from testbed.errors import LabError
 from testbed.lab.process_startup import Configuration
 from testbed.recording.record_kinds import DriveCommand
 from testbed.schema.events import Event
-from testbed.schema.inventory import Detector, Device
+from testbed.schema.inventory import Device
 from testbed.schema.plan import Plan
 
 POLL_PERIOD = 0.01
 WIRES_PERIOD = 0.2
-CAMERA_RETRY = 5.0
+
 NO_WORLD = "The virtual world on the hub has not answered: see `fab logs --only world`."
 
 
@@ -90,11 +89,10 @@ class Attachments(Equipment):
         self._wires: Wires | None = None
         self._plan: Plan | None = None
         self._trouble: str | None = NO_WORLD
-        self._next_camera_try = math.inf
         if configuration.backend == "hardware":
             self._open_serial(self._device)
             if self._device.camera is not None:
-                self._open_real_camera()
+                self._peripherals.camera = CameraProcess(self._device, configuration.folder)
 
     @property
     def problem(self) -> str | None:
@@ -104,8 +102,6 @@ class Attachments(Equipment):
         if now < self.wake:
             return ()
         self.wake = now + POLL_PERIOD
-        if now >= self._next_camera_try and self._plan is None:  # opening takes seconds, so never in a run
-            self._open_real_camera()
         return [(reading, HOST) for reading in self._peripherals.poll(now)]
 
     def hear(self, message: Wires | Scene) -> None:
@@ -152,19 +148,6 @@ class Attachments(Equipment):
             self._peripherals.board, self._watchdog = open_drive(device), Watchdog(device)
         if device.imu is not None:
             self._peripherals.imu = open_imu(device)
-
-    def _open_real_camera(self) -> None:
-        """Without weights the camera still gives images, from which the first weights are trained."""
-        self._trouble, self._next_camera_try = None, math.inf
-        folder = self._configuration.folder
-        try:
-            check_detector(self._device.detector or Detector(), folder)
-        except LabError as error:
-            self._trouble = str(error)
-        try:
-            self._peripherals.camera = open_camera(self._device, folder, detect=self._trouble is None)
-        except LabError as error:
-            self._trouble, self._next_camera_try = str(error), time.monotonic() + CAMERA_RETRY
 
     def _open_virtual_camera(self) -> None:
         if self._wires is None or self._device.camera is None:

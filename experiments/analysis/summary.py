@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from devices.readings import Sightings
 from experiments.analysis.camera_errors import Offers, bump, offers_of, sighted
+from experiments.analysis.camera_faults import camera_warnings, fault_counts
 from experiments.analysis.incidents import gaps, notices
 from experiments.analysis.steps import Steps, phases, steps_of
 from experiments.analysis.tracking import tracking_error
@@ -17,7 +19,7 @@ from testbed.recording.record_kinds import Estimate, Lost, Notice, Served
 from testbed.schema.plan import AXES
 
 FORMAT = 1
-KINDS = (Truth, Estimate, MessageC, Served, Notice, Lost)
+KINDS = (Truth, Estimate, Sightings, MessageC, Served, Notice, Lost)
 TOLERANCE = 1e-9  # so that a box that meets its level exactly is not failed by rounding
 
 Summary = dict[str, Any]
@@ -48,7 +50,7 @@ def summarize(run: Run) -> Summary:
         "status": run.ended.status,
         "reason": run.ended.reason,
         "elapsed": run.elapsed,
-        "warnings": run.warnings + _warnings(cameras, lost),
+        "warnings": run.warnings + _warnings(cameras, lost) + camera_warnings(run, offers),
         "phases": [
             {"name": name, "start": start, "end": end, **block(steps.between(start, end))}
             for name, start, end in phases(run)
@@ -117,6 +119,7 @@ def _camera(run: Run, steps: Steps, name: str, offers: Offers | None) -> Summary
         "latency_ms": _spread(latency[~np.isnan(latency)].tolist()),
         "bumped": shift is not None,
         "misplacement": shift,
+        **fault_counts(run, name),
     }
 
 

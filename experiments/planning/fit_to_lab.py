@@ -16,7 +16,7 @@ from smc.noise import PROCESS_STEP, CameraNoise, NoiseFigures
 from testbed.bus.routes import HUB_NAMES
 from testbed.cli import say
 from testbed.errors import InputError
-from testbed.lab.calibration_files import camera_pose, read_noise
+from testbed.lab.calibration_files import camera_doubts, camera_pose, car_surfaces, read_noise
 from testbed.lab.opening import TEMPLATE, Lab, Problem
 from testbed.schema.events import Event, Request
 from testbed.schema.inventory import CarSize, Detector, Device, Drive, Ssh
@@ -44,6 +44,10 @@ def make_plan(lab: Lab, source: ScenarioFile) -> Plan:
         say(f"warning: {name} cannot drive in this lab, so {source.name} runs without its drive.")
     if scenario.settle >= scenario.duration:
         say(f"warning: `settle` leaves out the first {scenario.settle:g} s, so the run will have no figures.")
+    if lab.backend == "hardware" and any(event.service for event in scenario.timeline):
+        for name in observers:
+            for doubt in camera_doubts(name, devices, subjects["service"][0], lab.folder):
+                say(f"warning: {doubt}")
     arena = simulation.arena if simulation else lab.inventory.arena
     plans = {}
     for name, car in cars.items():
@@ -69,6 +73,11 @@ def make_plan(lab: Lab, source: ScenarioFile) -> Plan:
         cars=plans,
         cameras={
             name: camera_pose(device, lab.folder)[0] for name, device in devices.items() if device.camera
+        },
+        surfaces={
+            name: list(known)
+            for name, device in devices.items()
+            if (known := car_surfaces(device, lab.folder, devices))
         },
         ideal_sensors=simulation.sensors if simulation else None,
         noise=scenario.noise,

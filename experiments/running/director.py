@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from devices.agents.part import ALL, RECORD, Output, is_due
 from devices.agents.pilot import HUB_TIMEOUT
 from devices.guard import Guard
+from devices.vision.camera_link import WARMING_UP
 from testbed.bus.messages import Estop, Halt, Heartbeat, Prepare, Progress, Start, Status, Stop, Truth
 from testbed.bus.routes import MOCAP, WORLD
 from testbed.recording.record_kinds import Cause, Ended, Notice, Started
@@ -20,6 +21,7 @@ from testbed.recording.record_kinds import Cause, Ended, Notice, Started
 HEARTBEAT_PERIOD = 0.02
 REPEAT_PERIOD = 0.1  # of whatever has not been acknowledged
 READY_TIMEOUT = 20.0
+WARM_UP_TIMEOUT = 180.0  # in its place, while a detector is still loading
 START_LEAD = 0.6
 SILENCE = 0.5  # after which an agent counts as lost
 BRAKING_TIME = 1.5  # a car that still moves this long after it should have stopped is out of reach
@@ -132,7 +134,9 @@ class Director:
             self.start = round(math.ceil((now + START_LEAD) / dt) * dt, 6)
         elif now >= self._deadline:
             needs = "".join(f"\n  {name} is waiting for {need}" for name, need in waiting.items())
-            yield from self.abort(now, f"the lab was not ready after {READY_TIMEOUT:g} s:{needs}", "unready")
+            limit = WARM_UP_TIMEOUT if WARMING_UP.rstrip(".") in needs else READY_TIMEOUT
+            if now >= self._deadline + limit - READY_TIMEOUT:
+                yield from self.abort(now, f"the lab was not ready after {limit:g} s:{needs}", "unready")
 
     def _count_down(self, now: float) -> Iterator[Output]:
         assert self.start is not None

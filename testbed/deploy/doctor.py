@@ -18,6 +18,7 @@ from testbed.deploy.needs import Facts, lacks_torch, obstacle, own_packages
 from testbed.deploy.ssh import Dialler
 from testbed.deploy.staging import unwritable
 from testbed.errors import InputError, LabError
+from testbed.lab.calibration_files import camera_doubts
 from testbed.lab.opening import Lab
 from testbed.schema.inventory import Camera, Detector, Device
 
@@ -146,6 +147,12 @@ def _files(lab: Lab, name: str) -> Iterator[Finding]:
     else:
         if device.camera and device.camera.calibration:
             yield Finding("ok", f"calibration {device.camera.calibration}")
+        if device.camera and lab.backend == "hardware":
+            devices = lab.inventory.devices
+            targets = [car for car in devices if devices[car].role == "target"]
+            yield from (
+                Finding("warning", text) for text in camera_doubts(name, devices, targets, lab.folder)
+            )
     if device.camera is None or lab.backend != "hardware":
         return
     if device.camera.calibration is None:

@@ -15,7 +15,7 @@ EVERY_AGENT = ("cryptography>=42", "msgspec>=0.19", "numpy>=1.24", "pyzmq>=26", 
 SERIAL = "pyserial>=3.5"
 YAML = "ruamel.yaml>=0.18"
 OPENCV = "opencv-python-headless>=4.8,<5"  # older than the hub's, as a Jetson's torch may need numpy 1
-REALSENSE = "pyrealsense2>=2.55"
+REALSENSE = "pyrealsense2>=2.54"
 YOLO = "ultralytics-opencv-headless>=8.3"
 
 TORCH = ("torch", "torchvision")
