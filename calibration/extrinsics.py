@@ -50,9 +50,12 @@ def main(
     ] = None,
     inventory: InventoryOption = None,
     backend: BackendOption = None,
+    car: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The target to drive (default: the first).")
+    ] = None,
 ) -> None:
     """Measure an RSU's pose or a vehicle's camera mount. With no board, the target drives past the cameras,
-    which also gives their latency.
+    which also gives their latency and its shape.
 
     \b
     Examples:
@@ -68,10 +71,10 @@ def main(
     if out.is_file() or out.suffix in (".yaml", ".yml"):
         raise InputError(f"--out {out} must be a folder, since a drive gives a file for each camera.")
     if not (chessboard or charuco or board_at or board_body or images or intrinsics):
-        if runs and (fast or settings):
-            raise InputError("--fast and --set shape a new drive; leave them out when you name a RUN.")
+        if runs and (fast or settings or car):
+            raise InputError("--fast, --set and --car shape a new drive; leave them out when you name a RUN.")
         _from_drives(
-            runs or [_drive(inventory, backend, device or [], fast, settings or [])], device, out, folder
+            runs or [_drive(inventory, backend, device or [], fast, settings or [], car)], device, out, folder
         )
         return
 
@@ -80,8 +83,8 @@ def main(
     from calibration.procedures.capture import camera_device, live_frames, new_folder
     from testbed.geometry import Pose
 
-    if runs or not device or len(device) > 1:
-        raise InputError("a board calibrates one camera: give one --device NAME, and no RUN.")
+    if runs or car or not device or len(device) > 1:
+        raise InputError("a board calibrates one camera: give one --device NAME, and no RUN or --car.")
     board = board_from_options(chessboard, charuco, square, marker, dictionary)
     board.require_orientation()
     lab, name = open_lab(inventory, backend), device[0]
@@ -103,10 +106,16 @@ def main(
 
 
 def _drive(
-    inventory: Path | None, backend: str | None, names: list[str], fast: bool, settings: list[str]
+    inventory: Path | None,
+    backend: str | None,
+    names: list[str],
+    fast: bool,
+    settings: list[str],
+    car: str | None,
 ) -> Path:
     """Run the calibration drive, and return its folder."""
     from calibration.procedures.capture import camera_device, require_cameras
+    from calibration.procedures.pose_from_drive import with_first_target
     from experiments.planning.fit_to_lab import make_plan
     from experiments.planning.scenario import read_scenario
     from experiments.running.carry_out import record_run
@@ -117,7 +126,7 @@ def _drive(
     require_cameras(lab)
     for name in names:
         camera_device(lab, name)
-    plan = make_plan(lab, source)
+    plan = make_plan(with_first_target(lab, car) if car else lab, source)
     with Display(plan) as display:
         run, ended = record_run(lab, plan, fast=fast, scenario=source.scenario, watcher=display)
     if ended.status == "aborted":
@@ -155,6 +164,7 @@ def _deliver(name: str, result: "Result", out: Path, folder: Path) -> None:
     from calibration.common import saving
 
     path = out / f"{name}-pose.yaml"
+    result = result._replace(calibration=saving.with_earlier_surfaces(result.calibration, path))
     saving.save(*result, path)
     print(f"{name}, in the {result.calibration.frame} frame:\n{saving.describe(result.calibration)}")
     print(saving.inventory_line(saving.camera_place(name), "calibration", path, folder))

@@ -33,6 +33,9 @@ def main(
     out: options.OutOption = None,
     inventory: InventoryOption = None,
     backend: BackendOption = None,
+    compare: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A lens to judge the fit against, as --factory saves.")
+    ] = None,
 ) -> None:
     """Calibrate a lens from views of a board, and write a ROS camera_info file.
 
@@ -47,7 +50,7 @@ def main(
     from calibration.procedures import capture
     from testbed.lab.opening import open_lab
 
-    if factory and (images or chessboard or charuco or device is None):
+    if factory and (images or chessboard or charuco or compare or device is None):
         raise InputError("--factory reads a live camera: give it --device NAME, and no images or board.")
     if not images and device is None:
         raise InputError("give IMAGES (files or a folder), or --device NAME to capture from its camera.")
@@ -62,26 +65,48 @@ def main(
         if not images:
             images = [capture.new_folder(out)]
             with capture.live_frames(open_lab(inventory, backend), name) as frames:
-                list(capture.keep_views(frames, board, views, images[0]))
-        _calibrate(images, board, name, out)
+                for frame in capture.keep_views(frames, board, views, images[0]):
+                    capture.keep_lens(frame, images[0])
+        if compare is None and (images[0] / capture.LENS).is_file():
+            compare = images[0] / capture.LENS
+        if not _calibrate(images, board, name, out, compare):
+            return
     print(saving.inventory_line(saving.camera_place(device), "intrinsics", out, folder))
 
 
-def _calibrate(images: list[Path], board: "Board", name: str, out: Path) -> None:
+def _calibrate(images: list[Path], board: "Board", name: str, out: Path, other: Path | None) -> bool:
+    """Fit and save a lens, and say whether it is worth using in place of the `other` one."""
     from calibration.boards.views import find_views, image_files
     from calibration.common.saving import save
     from calibration.solvers.lens import camera_info, fit_lens
+    from calibration.solvers.lens_checks import compare, doubts
     from calibration.solvers.residual_plots import corner_residuals
+    from testbed.lab.calibration_files import read_intrinsics
 
-    fit = fit_lens(find_views(image_files(images), board))
+    present = read_intrinsics(other) if other else None
+    views = find_views(image_files(images), board)
+    if present and other:
+        present.check_resolution(*views[0].size, other)
+    fit = fit_lens(views)
     picture = corner_residuals(f"Intrinsics: RMS {fit.rms:.2f} px", fit.views, fit.residuals)
     save(camera_info(fit.camera, name, f"views of {board.flags}", fit), picture, out)
     print(_report(fit))
-    for warning in fit.warnings():
+    for warning in doubts(fit):
         say(f"warning: {warning}")
+    if present is None:
+        say("A RealSense's factory values may do as well: save them with --factory, and give --compare FILE.")
+        return True
+    error, better = compare(fit, present)
+    print(f"The lens in {other} has an RMS of {error:.3f} px on these views.")
+    if better or present.fold():
+        return True
+    say("warning: this fit is no better than those values, from the factory or elsewhere: keep them.")
+    return False
 
 
 def _report(fit: "LensFit") -> str:
+    import numpy as np
+
     from calibration.common.least_squares import rms
 
     camera = fit.camera
@@ -91,8 +116,12 @@ def _report(fit: "LensFit") -> str:
         f"RMS {fit.rms:.3f} px over {len(fit.views)} views at {camera.width} x {camera.height}; "
         f"coverage {fit.coverage:.0%} of the image"
     ]
+    if fit.held_out:
+        terms = ", ".join(fit.terms) or "no distortion"
+        lines.append(f"held-out RMS {rms(np.vstack(fit.held_out)):.3f} px with {terms}")
     for (name, sigma), value in zip(fit.deviations.items(), values, strict=True):
-        lines.append(f"  {name} {value:10.4f} ± {sigma:.4f}")
+        if name in ("fx", "fy", "cx", "cy", *fit.terms):
+            lines.append(f"  {name} {value:10.4f} ± {sigma:.4f}")
     return "\n".join(lines)
 
 

@@ -8,10 +8,12 @@ import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import cv2
 import numpy as np
 
+from calibration.boards.grid_checks import continues, misfit, skips_squares
 from calibration.common.least_squares import Array, Image
 from testbed.errors import InputError
 
@@ -91,8 +93,10 @@ class Chessboard(Board):
         found, corners = cv2.findChessboardCornersSB(small, size)
         if not found:
             found, corners = cv2.findChessboardCorners(small, size, flags=QUICK_SEARCH)
-        if not found or _continues(grid := np.asarray(corners, float).reshape(*size[::-1], 2), small):
+        if not found or continues(grid := np.asarray(corners, float).reshape(*size[::-1], 2), small):
             raise NotFound(_what_is_there(small))
+        if skips_squares(grid, small):
+            raise NotFound("the corners found skip some squares, as when the board's edge is cut off")
         grid = _refined((grid + 0.5) / scale - 0.5, image)
         return Corners(self.points, _upright(grid, image).reshape(-1, 2))
 
@@ -102,19 +106,6 @@ def _what_is_there(image: Image) -> str:
     if not found:
         return "no chessboard found"
     return f"it seems to show a chessboard of {max(grid.shape)}x{min(grid.shape)} inner corners"
-
-
-def _continues(grid: Array, image: Image) -> bool:
-    """Whether squares go on beyond an edge: OpenCV will take part of a larger board for a smaller one."""
-
-    def contrast(side: Array, outwards: float) -> float:
-        row = side[0] + outwards * (side[0] - side[1])
-        x, y = np.rint((row[:-1] + row[1:]) / 2).astype(int).T
-        shades = image[y.clip(0, image.shape[0] - 1), x.clip(0, image.shape[1] - 1)].astype(float)
-        return float(np.median(np.diff(shades) * (-1) ** np.arange(len(shades) - 1)))
-
-    sides = (grid, grid[::-1], grid.swapaxes(0, 1), grid.swapaxes(0, 1)[::-1])
-    return any(contrast(side, 1.3) * contrast(side, -0.5) > contrast(side, -0.5) ** 2 / 2 for side in sides)
 
 
 def _refined(grid: Array, image: Image) -> Array:
@@ -158,24 +149,32 @@ class Charuco(Board):
         return cv2.aruco.getPredefinedDictionary(_dictionaries()[self.dictionary])
 
     @cached_property
-    def _detector(self) -> cv2.aruco.CharucoDetector:
-        size = (self.across, self.down)
-        return cv2.aruco.CharucoDetector(
-            cv2.aruco.CharucoBoard(size, self.square, self.marker, self._markers)
-        )
+    def _layouts(self) -> list[cv2.aruco.CharucoBoard]:
+        """Before OpenCV 4.6, a board with an even number of rows began with a white square."""
+        size, layouts = (self.across, self.down), []
+        for legacy in (False, True) if self.down % 2 == 0 else (False,):
+            layouts.append(cv2.aruco.CharucoBoard(size, self.square, self.marker, self._markers))
+            layouts[-1].setLegacyPattern(legacy)
+        return layouts
 
     def find(self, image: Image) -> Corners:
-        pixels, ids, _, markers = self._detector.detectBoard(image)
+        pixels, ids, outlines, markers = cv2.aruco.CharucoDetector(self._layouts[0]).detectBoard(image)
         if markers is None:
             raise NotFound(f"no marker of dictionary {self.dictionary} found")
         if np.count_nonzero(np.isin(markers - self.across * self.down // 2, range(self.across))) > 1:
             raise NotFound("it has more markers than such a board")
+        layout = min(self._layouts, key=lambda layout: _marker_misfit(layout, outlines, markers))
+        if layout is not self._layouts[0]:
+            pixels, ids, _, _ = cv2.aruco.CharucoDetector(layout).detectBoard(image)
         if ids is None or len(ids) < MIN_CORNERS:
             raise NotFound(f"its markers give fewer than {MIN_CORNERS} corners of such a board")
         points = self.points[ids.ravel().astype(int)]
         if np.linalg.matrix_rank(points - points[0], tol=self.square / 100) < 2:
             raise NotFound("its visible corners lie on one line")
-        return Corners(points, np.asarray(pixels, float).reshape(-1, 2))
+        corners = Corners(points, np.asarray(pixels, float).reshape(-1, 2))
+        if misfit(corners.points, corners.pixels) > self.square / 3:
+            raise NotFound("its corners do not lie as those of such a board do")
+        return corners
 
     def ink(self) -> list[Rectangle]:
         cells = self._markers.markerSize + 2
@@ -188,6 +187,13 @@ class Charuco(Board):
             bits = self._markers.generateImageMarker(number, cells)
             squares += [(left + j * cell, top - (i + 1) * cell, cell) for i, j in np.argwhere(bits == 0)]
         return squares
+
+
+def _marker_misfit(layout: cv2.aruco.CharucoBoard, outlines: Any, markers: Any) -> float:
+    places = np.array(layout.getObjPoints(), float)
+    own = markers.ravel() < len(places)
+    seen = np.array(outlines, float)[own].reshape(-1, 2)
+    return misfit(places[markers.ravel()[own]].reshape(-1, 3), seen)
 
 
 def _dictionaries() -> dict[str, int]:

@@ -1,6 +1,7 @@
 """Finding a board in image files, and saying by name which ones cannot be used."""
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from calibration.boards.grid_checks import shows_aprilgrid
 from calibration.boards.patterns import Board, Corners, NotFound
 from calibration.common.least_squares import Array, Image, to_pose
 from testbed.cli import say
@@ -56,6 +58,7 @@ def find_views(files: list[Path], board: Board) -> list[View]:
             skip(path, str(reason))
             reasons[str(reason)] += 1
     if not views or (len(views) < 3 and reasons.total() > 3 * len(views)):
+        _refuse_aprilgrid(files)
         commonest, count = reasons.most_common(1)[0]
         raise InputError(
             f"{len(views)} of {len(files)} images show the board {board.flags}; for {count}, {commonest}. "
@@ -69,6 +72,17 @@ def find_views(files: list[Path], board: Board) -> list[View]:
         if view.size != size:
             skip(view.path, f"its resolution is {view.size[0]} x {view.size[1]}, not {size[0]} x {size[1]}")
     return [view for view in views if view.size == size]
+
+
+def _refuse_aprilgrid(files: list[Path]) -> None:
+    for path in files[:: len(files) // 5 + 1]:
+        with suppress(NotFound):
+            if shows_aprilgrid(_read_grey(path)):
+                raise InputError(
+                    f"{path} seems to show an AprilGrid, such as Kalibr's, which is not read. Print a board "
+                    "with `python -m calibration.board`, or calibrate with Kalibr and name its camchain file "
+                    "as the camera's `intrinsics`."
+                )
 
 
 def skip(path: Path, reason: str) -> None:

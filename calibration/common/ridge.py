@@ -80,4 +80,4 @@ def _solve(information: Array, pull: Array, precision: Array, groups: list[Group
         for group in groups:
             sigma = np.sqrt(np.sum(x[group.columns] ** 2) / max(settled[group.columns].sum(), 1e-9))
             precision[group.columns] = np.clip(sigma, group.least, group.most) ** -2
-    return np.linalg.solve(information + np.diag(precision), pull), precision
+    return np.asarray(np.linalg.solve(information + np.diag(precision), pull), float), precision

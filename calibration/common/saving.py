@@ -17,7 +17,7 @@ from calibration.common.least_squares import Array, rotation_of, to_vector
 from testbed.cli import say
 from testbed.errors import InputError
 from testbed.geometry import OPTICAL, Pose
-from testbed.lab.calibration_files import CameraCalibration, Frame, Uncertainty
+from testbed.lab.calibration_files import CameraCalibration, Frame, Uncertainty, read_camera_pose
 
 FOLDER = Path("calibrations")
 
@@ -52,6 +52,17 @@ def camera_calibration(
         uncertainty=sigma,
         fit=evidence,
     )
+
+
+def with_earlier_surfaces(calibration: CameraCalibration, path: Path) -> CameraCalibration:
+    """Add the surfaces of the cars that only the earlier result at `path` measured."""
+    try:
+        earlier = read_camera_pose(path).surfaces
+    except InputError:
+        return calibration
+    if kept := [car for car in earlier if car not in calibration.surfaces]:
+        say(f"The shape of {', '.join(kept)} is carried over from the earlier {path.name}.")
+    return msgspec.structs.replace(calibration, surfaces=earlier | calibration.surfaces)
 
 
 def save(document: object, picture: Figure, path: Path) -> None:
@@ -99,6 +110,12 @@ def describe(calibration: CameraCalibration) -> str:
         lines.append(
             f"latency   {1000 * calibration.latency:.1f} ms  ± {1000 * sigma.time_offset:.1f} ms, "
             f"with stamps {1000 * calibration.time_offset:.1f} ms late"
+        )
+    for car, surface in calibration.surfaces.items():
+        offsets, (low, high) = 1000 * np.array(surface.offsets), np.degrees(surface.elevations)[[0, -1]]
+        lines.append(
+            f"shape     {car} is seen {offsets.mean():.0f} mm beyond its box ({offsets.min():.0f} to "
+            f"{offsets.max():.0f}), from {low:.0f}° to {high:.0f}° above"
         )
     lines.append(
         "fit       " + ", ".join(f"{key} {round(value, 4)}" for key, value in calibration.fit.items())

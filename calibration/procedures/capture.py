@@ -12,8 +12,9 @@ import numpy as np
 from calibration.boards.patterns import Board, NotFound
 from calibration.boards.views import board_in_camera
 from calibration.common.least_squares import Array, Image
+from calibration.common.saving import encode_yaml
 from calibration.common.tracks import track_of
-from calibration.solvers.lens import same_place
+from calibration.solvers.lens import camera_info, same_place
 from experiments.running.still_images import camera_feed
 from experiments.trajectories import Trajectory
 from testbed.cli import say
@@ -24,6 +25,7 @@ from testbed.recording.snapshot import Snapshot
 from testbed.schema.inventory import Device
 
 PATIENCE = 60.0  # seconds to wait for the next view
+LENS = "intrinsics.yaml"  # beside captured images
 POLL = 0.01
 NEW_VIEW = 0.04  # how far the board's outline must move, as a share of the image's width
 
@@ -117,6 +119,13 @@ def keep_views(frames: Iterator[Frame], board: Board, count: int, folder: Path) 
             if len(outlines) == count:
                 return
             deadline = None
+
+
+def keep_lens(frame: Frame, folder: Path) -> None:
+    """Save the intrinsics that the camera was using beside its views."""
+    (folder / LENS).write_bytes(
+        encode_yaml(camera_info(frame.snapshot.intrinsics, "camera", "as captured", None))
+    )
 
 
 def follow_board(

@@ -11,11 +11,10 @@ from msgspec.structs import replace
 from calibration.boards.patterns import Board
 from calibration.boards.views import find_views, image_files
 from calibration.common.least_squares import rms, to_pose, to_vector
-from calibration.common.saving import Result, camera_calibration, encode_yaml
+from calibration.common.saving import Result, camera_calibration
 from calibration.common.tracks import poses_at, track_of
-from calibration.procedures.capture import Frame, keep_views
+from calibration.procedures.capture import LENS, Frame, keep_lens, keep_views
 from calibration.solvers.board_pose import Shot, fit_board_pose
-from calibration.solvers.lens import camera_info
 from calibration.solvers.residual_plots import corner_residuals
 from experiments.trajectories import read_trajectory, write_tum
 from testbed.cli import say
@@ -26,7 +25,6 @@ from testbed.lab.opening import Lab
 from testbed.schema.inventory import Device
 
 POSES = "board_poses.txt"  # beside captured images: a TUM row for each, in the order of their names
-LENS = "intrinsics.yaml"  # and the intrinsics that the camera was using
 
 
 def parse_placement(text: str) -> Pose:
@@ -65,9 +63,7 @@ def capture_board(
     for frame in keep_views(frames, board, views if body else 1, folder):
         poses.append((len(poses), board_pose(frame, device, placement, body)))
         write_tum(folder / POSES, track_of(poses))
-        (folder / LENS).write_bytes(
-            encode_yaml(camera_info(frame.snapshot.intrinsics, "camera", "as captured", None))
-        )
+        keep_lens(frame, folder)
 
 
 def calibrate_from_images(
@@ -116,4 +112,6 @@ def _lens(lab: Lab, device: Device, images: Path, file: Path | None, size: tuple
         )
     lens = read_intrinsics(file)
     lens.check_resolution(*size, file)
+    if pixel := lens.fold():
+        say(f"warning: the lens in {file} folds over before pixel {pixel}. Calibrate it again.")
     return lens

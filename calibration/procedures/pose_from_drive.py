@@ -12,11 +12,24 @@ from devices.readings import Sightings
 from experiments.storage.recorded_run import Run
 from testbed.errors import InputError
 from testbed.lab.calibration_files import camera_frame
+from testbed.lab.opening import Lab
 
 
 def cameras_in(runs: list[Run]) -> list[str]:
     """The devices whose cameras took part."""
     return sorted({agent for run in runs for agent, _, _ in run.of(Sightings)})
+
+
+def with_first_target(lab: Lab, car: str) -> Lab:
+    """The lab with this target listed first, which makes it the one that takes a scenario's path."""
+    devices = lab.inventory.devices
+    targets = [name for name in devices if devices[name].role == "target"]
+    if car not in targets:
+        raise InputError(
+            f"--car {car}: the targets in {lab.file} are {', '.join(targets) or 'none'}. A vehicle is "
+            "measured from any RUN in which it drives."
+        )
+    return Lab(replace(lab.inventory, devices={car: devices[car]} | devices), lab.file, lab.folder)
 
 
 def calibrate_from_runs(runs: list[Run], name: str) -> Result:

@@ -87,7 +87,8 @@ def refine(drives: list[Drive], camera: Pose, offset: float) -> tuple[Fit, dict[
     outwards = np.column_stack([np.cos(bearing), np.sin(bearing), zero])
     left = np.column_stack([-np.sin(bearing), np.cos(bearing), zero])
     velocities = np.vstack([drive.velocities(drive.captured - offset) for drive in drives])
-    shifts, turns = np.broadcast_to(np.eye(3), (len(ray), 3, 3)), np.cross(np.eye(3), sight[:, None])
+    arms = np.vstack([drive.middles(drive.captured - offset) for drive in drives]) - camera.position
+    shifts, turns = np.broadcast_to(np.eye(3), (len(ray), 3, 3)), np.cross(np.eye(3), arms[:, None])
     columns = [-shifts, -turns.swapaxes(1, 2), -velocities[..., None]]
     # How much of the parallax a detector's boxes show depends on how it was taught to draw them.
     parallax = np.vstack([drive.parallax(drive.captured - offset, camera) for drive in drives])

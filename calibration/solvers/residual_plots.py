@@ -108,8 +108,17 @@ def noise_residuals(process: ProcessFit, cameras: dict[str, CameraFit]) -> Figur
 
 
 def drive_residuals(name: str, drive: DriveFit) -> Figure:
-    """A camera's errors by where the target was, and over time."""
-    figure, ((floor, history),) = new_figure(f"{name}: sightings less ground truth, after calibration", 1, 2)
+    """A camera's errors by where the target was and over time, and the surfaces that were fitted."""
+    title = f"{name}: sightings less ground truth, after calibration"
+    figure, ((floor, history, *shapes),) = new_figure(title, 1, 2 + len(drive.surfaces))
+    for axes, (car, surface) in zip(shapes, drive.surfaces.items(), strict=True):
+        for elevation, row in zip(np.degrees(surface.elevations), surface.offsets, strict=True):
+            around = np.linspace(0, 360, len(row) + 1)
+            axes.plot(around, 1000 * np.array([*row, row[0]]), label=f"{elevation:.0f}° above")
+        axes.set_xticks(range(0, 361, 90), ["behind", "right", "ahead", "left", "behind"])
+        axes.set(xlabel="seen from", ylabel="beyond its box (mm)")
+        axes.set_title(f"the surface of {car}", parse_math=False)
+        axes.legend(fontsize=8)
     errors, inliers = 1000 * drive.fit.residuals, drive.fit.inliers
     dots = floor.scatter(*drive.places[inliers, :2].T, c=np.linalg.norm(errors[inliers], axis=1), s=4)
     figure.colorbar(dots, label="error (mm)")

@@ -39,6 +39,18 @@ class CameraProcess:
         self._frame, self._wait, self._restart_at = 0, RESTART[0], math.inf
         self._start()
 
+    def _start(self) -> None:
+        self._socket, theirs = socket.socketpair()
+        self._socket.setblocking(False)
+        command = [sys.executable, "-m", "devices.vision.camera_worker", *self._arguments]
+        with theirs:
+            self._process = subprocess.Popen(command, stdin=theirs.fileno(), stdout=2, start_new_session=True)
+        self._received = bytearray()
+        self._said: str | None = WARMING_UP
+        self._image: tuple[float, Snapshot] | None = None
+        self._started = self._heard = time.monotonic()
+        self._asked, self._restart_at = -math.inf, math.inf
+
     def poll(self, now: float) -> list[Sightings]:
         """What was found since the last call, oldest first, stamped on `time.monotonic`."""
         now = time.monotonic()
@@ -79,18 +91,6 @@ class CameraProcess:
         self._process.kill()
         with suppress(subprocess.TimeoutExpired):  # a stuck USB driver can outlast even that
             self._process.wait(PARTING)
-
-    def _start(self) -> None:
-        self._socket, theirs = socket.socketpair()
-        self._socket.setblocking(False)
-        command = [sys.executable, "-m", "devices.vision.camera_worker", *self._arguments]
-        with theirs:
-            self._process = subprocess.Popen(command, stdin=theirs.fileno(), stdout=2, start_new_session=True)
-        self._received = bytearray()
-        self._said: str | None = WARMING_UP
-        self._image: tuple[float, Snapshot] | None = None
-        self._started = self._heard = time.monotonic()
-        self._asked, self._restart_at = -math.inf, math.inf
 
     def _receive(self) -> list[Report]:
         with suppress(OSError):

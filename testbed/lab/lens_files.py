@@ -88,9 +88,9 @@ def read_intrinsics(path: str | Path) -> Intrinsics:
     if chain := {key: _lower_keys(keys[key]) for key in keys if re.fullmatch(r"cam\d+", key)}:
         name = _colour_camera(chain, path)
         _refuse_fisheye(chain[name], path)
-        camera = getattr(document.convert(defstruct("Camchain", [(name, _Kalibr)])), name)
+        camera: _Kalibr = getattr(document.convert(defstruct("Camchain", [(name, _Kalibr)])), name)
         distortion = camera.distortion_coeffs if camera.distortion_model == "radtan" else ()
-        return Intrinsics(*camera.resolution, *camera.intrinsics, distortion=tuple(distortion))
+        return Intrinsics(*camera.resolution, *camera.intrinsics, tuple(distortion))
     _refuse_fisheye(keys, path)
     if "cameraresolution" in keys:
         tool = document.convert(_Interactive)

@@ -1,3 +1,4 @@
+import math
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,8 @@ READERS = {
     "intrinsics_v1.yaml": read_intrinsics,
     "camera_pose_v1.yaml": read_camera_pose,
     "noise_v1.yaml": read_noise,
+    "intrinsics_v2.yaml": read_intrinsics,
+    "camera_pose_v2.yaml": read_camera_pose,
 }
 CAMERA = Camera(calibration="camera_pose_v1.yaml")
 
@@ -23,6 +26,14 @@ def test_version_1_files_open():
     assert read_intrinsics(HERE / "intrinsics_v1.yaml").fx == 533.1006
     assert read_camera_pose(HERE / "camera_pose_v1.yaml").latency == 0.07
     assert read_noise(HERE / "noise_v1.yaml").camera("rsu1").bias == (0.001, -0.002)
+    assert read_camera_pose(HERE / "camera_pose_v1.yaml").surfaces == {}
+
+
+def test_version_2_files_open():
+    assert read_intrinsics(HERE / "intrinsics_v2.yaml").fx == 533.1006
+    surface = read_camera_pose(HERE / "camera_pose_v2.yaml").surfaces["target"]
+    rays = [(0, 0.1), (0, 0.4), (-math.pi, 0.9), (-math.pi / 4, 0.3)]
+    assert [surface.offset(*ray) for ray in rays] == pytest.approx([0.11, 0.10, 0.02, 0.085])
 
 
 @pytest.mark.parametrize(
@@ -57,10 +68,13 @@ def test_a_calibration_of_another_frame_or_resolution_is_refused():
 @pytest.mark.parametrize(
     "name, old, new, cause",
     [
-        *((name, "version: 1", "version: 9", "version") for name in READERS),
+        *((name, "version: ", "version: 9", "version") for name in READERS),
         ("intrinsics_v1.yaml", "plumb_bob", "equidistant", "distortion_model"),
         ("intrinsics_v1.yaml", "[533.1006, 0.0, 342", "[0.0, 0.0, 342", "above 0"),
         ("camera_pose_v1.yaml", "[-0.5, 0.5,", "[-5, 0.5,", "length 1"),
+        ("camera_pose_v2.yaml", "[0.3, 0.5]", "[0.5, 0.3]", "rising"),
+        ("camera_pose_v2.yaml", "0.11, ", "", "one length"),
+        ("camera_pose_v2.yaml", "0.11, ", "110, ", "metres"),
         ("noise_v1.yaml", "variance: 0.0012", "variance: -1", "variance"),
     ],
 )
@@ -71,7 +85,7 @@ def test_an_unusable_value_is_named(tmp_path, name, old, new, cause):
 
 
 @given(
-    st.sampled_from(list(READERS)), st.integers(0, 500), st.sampled_from(["", ".nan", "-", "[]", "x", "\n"])
+    st.sampled_from(list(READERS)), st.integers(0, 600), st.sampled_from(["", ".nan", "-", "[]", "x", "\n"])
 )
 def test_a_damaged_file_opens_or_is_refused_by_name(tmp_path_factory, name, at, junk):
     text, path = (HERE / name).read_text(), tmp_path_factory.getbasetemp() / name

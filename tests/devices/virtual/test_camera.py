@@ -5,6 +5,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from devices.readings import Scene
 from devices.virtual.camera import RenderedCamera, open_virtual_camera
@@ -14,7 +15,7 @@ from devices.vision.locate import reference_point, scaled_variance
 from devices.vision.view import cars_in_view
 from testbed.errors import LabError
 from testbed.geometry import Pose
-from testbed.schema.inventory import Detector
+from testbed.schema.inventory import Detector, Virtual
 from tests.devices.vision.support import BONNET, LENS, POLE, SIZE, lab, write_onnx
 
 MOUNTS = {"rsu": POLE.optical(), "vehicle": BONNET.optical()}
@@ -142,6 +143,25 @@ def test_through_the_sdk_a_true_box_places_the_car_without_bias(name):
             misses.append(miss)
     assert math.hypot(*np.mean(misses, axis=0)) < 0.015
     assert np.std(misses, axis=0).max() < math.sqrt(0.0012)
+
+
+@pytest.mark.parametrize(("shape", "too_far"), [("shell", 0.036), ("chassis", 0.073)])
+def test_both_kinds_of_camera_see_a_shape_alike(shape, too_far):
+    def true_boxes(image):
+        return [(cars_in_view(optical("rsu"), LENS, [("", Pose.planar(*car), SIZE)])[0].box, 0.9)]
+
+    devices = lab()
+    devices["rsu"] = replace(devices["rsu"], variance=1e-12)
+    devices["target"] = replace(devices["target"], virtual=Virtual(shape=shape))
+    geometric, misses = open_virtual_camera("rsu", devices, MOUNTS["rsu"], 0, Path()), []
+    with contextlib.closing(RenderedCamera("rsu", devices, MOUNTS["rsu"], 0, true_boxes)) as rendered:
+        for step in range(24):
+            car = (2, 0, step * math.tau / 24)
+            misses.append(
+                [errors("rsu", watch(each, target=car), car)[0, 0] for each in (geometric, rendered)]
+            )
+    assert np.mean(misses, axis=0) == pytest.approx(too_far, abs=0.015)
+    assert np.corrcoef(np.transpose(misses))[0, 1] > 0.4
 
 
 def test_rendered_mode_runs_the_inventorys_detector_and_repeats(tmp_path):

@@ -6,8 +6,9 @@ from msgspec.structs import replace
 
 from devices.readings import Detection, Sightings
 from devices.vision import annotate
+from devices.vision.frame_faults import NO_DEPTH, FrameFaults
 from devices.vision.images import INK, encode
-from devices.vision.measure import box_depth, deproject, detect
+from devices.vision.measure import box_depth, deproject, detect, sight
 from devices.vision.realsense import Frame
 from testbed.errors import LabError
 from testbed.recording.snapshot import Snapshot
@@ -38,6 +39,22 @@ def test_depth_ignores_holes_background_and_specks():
 @pytest.mark.parametrize("box", [BOX, (5, 5, 5, 5), (-90, -90, -10, -10), (900, 500, 950, 550)])
 def test_a_box_with_no_readings_has_no_depth(box):
     assert box_depth(np.zeros((480, 848), np.float32), box) is None
+
+
+def test_boxes_without_depth_are_counted_and_reported_while_they_are_many():
+    depths, faults = wall_with_car(), FrameFaults()
+    depths[:100] = 0
+    boxes = [(BOX, 0.9), ((100, 20, 200, 80), 0.9)]
+    seen = sight(Frame(0.0, BLACK, LENS, lambda: depths), 0, lambda _: boxes)
+    assert (len(seen.detections), seen.without_depth) == (1, 1)
+    assert [faults.note(seen, now) for now in (0, 0.1, 0.2)] == [None, None, NO_DEPTH]
+    assert faults.note(Sightings(4, 4, seen.detections), 4) is None
+
+
+def test_a_car_beyond_the_fold_of_a_lens_is_dropped_and_not_misplaced():
+    lens, depths = replace(LENS, distortion=(0.011, 0.74, 0, 0, -2.5)), wall_with_car()
+    seen = sight(Frame(0.0, BLACK, lens, lambda: depths), 0, lambda _: [((6, 6, 40, 30), 0.9), (BOX, 0.9)])
+    assert ([found.box for found in seen.detections], seen.without_depth) == ([BOX], 1)
 
 
 def test_a_box_becomes_a_point_on_its_middle_ray():

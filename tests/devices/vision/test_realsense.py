@@ -1,6 +1,8 @@
 """The adapter and its thread, through the real SDK: a D435's recording, and software devices."""
 
 import contextlib
+import itertools
+import math
 import subprocess
 import sys
 import time
@@ -14,7 +16,8 @@ from devices.virtual.camera import d435_lens
 from devices.virtual.realsense import SoftwareD435
 from devices.vision import live, open_camera
 from devices.vision.images import decode
-from devices.vision.realsense import RealSense, choose_device
+from devices.vision.measure import detect
+from devices.vision.realsense import Frame, RealSense, choose_device
 from testbed.errors import InputError, LabError
 from testbed.schema.inventory import Camera, Detector, Device
 from tests.devices.vision.support import POLE, write_onnx
@@ -126,6 +129,31 @@ def test_a_global_stamp_is_moved_to_mid_exposure_on_the_monotonic_clock(streamin
     now, wall = time.monotonic(), time.time()
     d435.send(grey(1), DEPTH, wall - 0.05, "global_time")
     assert source.read(10).captured == pytest.approx(now - 0.07, abs=0.008)
+
+
+def test_late_frames_keep_their_time_and_are_reported():
+    d435 = software()
+    with contextlib.closing(live.LiveCamera(RealSense(SMALL, Path(), lambda: [d435.device]), None)) as camera:
+        for _ in range(3):
+            now, wall = time.monotonic(), time.time()
+            d435.send(grey(1), DEPTH, wall - 0.7, "global_time")
+            (sightings,) = wait_for(lambda: camera.poll(0), "a frame")
+            assert sightings.late and sightings.captured == pytest.approx(now - 0.7, abs=0.05)
+        assert "over 0.5 s after their exposure" in camera.problem
+
+
+def test_aligning_one_box_agrees_with_the_sdk_on_the_real_recording(bag):
+    source = RealSense(Camera(recording=bag), Path())
+    source.start()
+    frame = source.read(10)
+    aligned = frame.depth()
+    source.stop()
+    whole, apart = Frame(0, frame.colour, frame.lens, lambda: aligned), []
+    for u, v in itertools.product(range(20, 560, 40), range(20, 420, 40)):
+        boxes = [((u, v, u + 70, v + 40), 1.0)]
+        ours, theirs = (detect(each, lambda _, boxes=boxes: boxes) for each in (frame, whole))
+        apart.append(math.dist(ours[0].point, theirs[0].point) if ours and theirs else len(ours + theirs))
+    assert np.median(apart) < 0.006 and np.mean(np.array(apart) < 0.03) > 0.9
 
 
 def test_a_camera_is_chosen_by_serial_number():
