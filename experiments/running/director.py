@@ -21,7 +21,8 @@ from testbed.recording.record_kinds import Cause, Ended, Notice, Started
 HEARTBEAT_PERIOD = 0.02
 REPEAT_PERIOD = 0.1  # of whatever has not been acknowledged
 READY_TIMEOUT = 20.0
-WARM_UP_TIMEOUT = 180.0  # in its place, while a detector is still loading
+WARM_UP_TIMEOUT = 180.0  # what that may grow to while a detector is still loading
+FIRST_FRAME = 10.0  # after it has loaded
 START_LEAD = 0.6
 SILENCE = 0.5  # after which an agent counts as lost
 BRAKING_TIME = 1.5  # a car that still moves this long after it should have stopped is out of reach
@@ -49,6 +50,7 @@ class Director:
         self._next_repeat = self._stopped_at = 0.0
         self._last_tick: float | None = None
         self._deadline = math.inf
+        self._patience = READY_TIMEOUT  # how long the lab has been given in all
 
     def waiting(self, now: float) -> dict[str, str]:
         """What each agent that is not ready is waiting for."""
@@ -134,9 +136,10 @@ class Director:
             self.start = round(math.ceil((now + START_LEAD) / dt) * dt, 6)
         elif now >= self._deadline:
             needs = "".join(f"\n  {name} is waiting for {need}" for name, need in waiting.items())
-            limit = WARM_UP_TIMEOUT if WARMING_UP.rstrip(".") in needs else READY_TIMEOUT
-            if now >= self._deadline + limit - READY_TIMEOUT:
-                yield from self.abort(now, f"the lab was not ready after {limit:g} s:{needs}", "unready")
+            yield from self.abort(now, f"the lab was not ready after {self._patience:g} s:{needs}", "unready")
+        elif self._deadline - now < FIRST_FRAME and self._patience < WARM_UP_TIMEOUT:
+            if any(WARMING_UP.rstrip(".") in need for need in waiting.values()):
+                self._deadline, self._patience = self._deadline + FIRST_FRAME, self._patience + FIRST_FRAME
 
     def _count_down(self, now: float) -> Iterator[Output]:
         assert self.start is not None
