@@ -137,9 +137,12 @@ class Director:
         elif now >= self._deadline:
             needs = "".join(f"\n  {name} is waiting for {need}" for name, need in waiting.items())
             yield from self.abort(now, f"the lab was not ready after {self._patience:g} s:{needs}", "unready")
-        elif self._deadline - now < FIRST_FRAME and self._patience < WARM_UP_TIMEOUT:
-            if any(WARMING_UP.rstrip(".") in need for need in waiting.values()):
-                self._deadline, self._patience = self._deadline + FIRST_FRAME, self._patience + FIRST_FRAME
+        elif (
+            self._deadline - now < FIRST_FRAME
+            and self._patience < WARM_UP_TIMEOUT
+            and any(WARMING_UP.rstrip(".") in need for need in waiting.values())
+        ):
+            self._deadline, self._patience = self._deadline + FIRST_FRAME, self._patience + FIRST_FRAME
 
     def _count_down(self, now: float) -> Iterator[Output]:
         assert self.start is not None
