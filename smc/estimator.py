@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smc.checks import Array, SmcError, as_array, check_covariance, check_vector
-from smc.levels import alpha
 from smc.models import Model
 from smc.noise import NoiseFigures
 from smc.robust.vehicle import RobustEstimator
@@ -15,6 +14,8 @@ from smc.vehicle import Estimator
 __all__ = ["ESTIMATORS", "Estimator", "check_estimator", "make_estimator"]
 
 ESTIMATORS = ("paper", "robust")
+REVISIONS = {"paper": 1, "robust": 1}
+"""Each is raised when its estimator comes to give other answers to the same inputs. Recordings hold it."""
 
 
 def check_estimator(name: str) -> None:
@@ -32,6 +33,7 @@ def make_estimator(
     dt: float,
     p: float = 0.95,
     figures: NoiseFigures | None = None,
+    certificate: str = "ellipsoid",
 ) -> Estimator:
     """A vehicle's filter. `Q`, for one step of `dt`, and `covariance` may be matrices or diagonals."""
     check_estimator(name)
@@ -40,14 +42,13 @@ def make_estimator(
     noise, P = _square(Q, "Q"), _square(covariance, "the covariance")
     check_covariance(P.tolist(), len(x), "the covariance")
     check_covariance((noise + 1e-12 * np.eye(*noise.shape)).tolist(), len(x), "Q")
-    alpha(p, len(x))
     if not 0 < dt < math.inf:
         raise SmcError(f"dt must be a positive time, not {dt}")
     if name == "paper":
-        return Estimator(model, noise, x, P, dt, p)
+        return Estimator(model, noise, x, P, dt, p, certificate)
     if len(x) != 4:
         raise SmcError("the robust estimator needs the state (x, y, heading, speed)")
-    return RobustEstimator(model, noise, x, P, dt, p, figures or NoiseFigures())
+    return RobustEstimator(model, noise, x, P, dt, p, certificate, figures or NoiseFigures())
 
 
 def _square(matrix: ArrayLike, name: str) -> Array:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from numbers import Real
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,8 @@ from smc.checks import LARGEST, Array, SmcError, as_array
 
 Level = int | list[float]
 """A level's number, or the box itself."""
+Certificate = Literal["ellipsoid", "tight"]
+"""How k* follows from P: the box around the paper's ellipsoid, or the narrower one of Šidák's inequality."""
 
 # The paper gives no values for its levels; these are ours, as (x, y, heading, speed).
 TESTBED_LEVELS: dict[int, tuple[float, ...]] = {
@@ -21,13 +24,25 @@ TESTBED_LEVELS: dict[int, tuple[float, ...]] = {
 }
 
 
-def alpha(p: float, n: int) -> float:
-    """α of (9): the χ² quantile at `p` for `n` degrees of freedom."""
+def alpha(p: float, n: int, certificate: str = "ellipsoid") -> float:
+    """α of (9), with which `n` bounds √(α·Pᵢᵢ) on a Gaussian error hold together with probability `p`.
+
+    For `ellipsoid` it is the χ² quantile. For `tight` each axis alone holds with probability p^(1/n), and by
+    Šidák's inequality (1967) no correlation between the axes can lower the product.
+    """
+    if certificate not in get_args(Certificate):
+        raise SmcError(f"unknown certificate {certificate!r}; choose from {', '.join(get_args(Certificate))}")
     if not (isinstance(p, (float, Real)) and 0 < p < 1):
         raise SmcError(f"p must be a probability strictly between 0 and 1, not {p!r}")
     if n < 1:
         raise SmcError("the state needs at least one dimension")
-    return _quantile(float(p), n)
+    return _quantile(float(p) ** (1 / n), 1) if certificate == "tight" else _quantile(float(p), n)
+
+
+def alpha_for(box: Sequence[float], p: float, certificate: str) -> float:
+    """α for a requested box. `tight` spends none of 1 − p on the axes that are left free."""
+    bounded = sum(k < LARGEST for k in box) if certificate == "tight" else 0
+    return alpha(p, bounded or len(box), certificate)
 
 
 @lru_cache(maxsize=256)
@@ -48,10 +63,10 @@ def _tail(x: float, n: int) -> float:
     return terms + n % 2 * math.erfc(math.sqrt(half))
 
 
-def certified_box(P: ArrayLike, p: float = 0.95) -> Array:
-    """k* of Theorem 1: the smallest box around the ellipsoid that holds the error with probability `p`."""
+def certified_box(P: ArrayLike, p: float = 0.95, certificate: str = "ellipsoid") -> Array:
+    """k* of Theorem 1: a box that holds the error with probability `p`."""
     variances = np.asarray(P, dtype=float).diagonal()
-    box: Array = np.sqrt(alpha(p, len(variances)) * variances)
+    box: Array = np.sqrt(alpha(p, len(variances), certificate) * variances)
     return box
 
 

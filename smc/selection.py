@@ -13,7 +13,7 @@ from smc.ceiling import best_within
 from smc.checks import Array, Mask, SmcError, as_array, check_cost, check_covariance, check_vector
 from smc.ekf import symmetric
 from smc.knapsack import ROUNDING
-from smc.levels import alpha, as_box
+from smc.levels import alpha_for, as_box
 from smc.messages import Verdict
 from smc.plugins import find_plugin
 from smc.problem import Pick, Problem
@@ -75,11 +75,13 @@ def select(
     p: float = 0.95,
     selector: str | Selector = "certified",
     ceiling: float | None = None,
+    certificate: str = "ellipsoid",
 ) -> Choice:
     """Choose sensors so that the error stays within `bounds` with probability `p`.
 
     `covariance` is P after the onboard update, of any size. A choice that costs more than `ceiling` gives
-    way to the best bound within it. Raises `SmcError`, a `ValueError`, for input that cannot be used.
+    way to the best bound within it. The `certificate`, `ellipsoid` or `tight`, says how k* follows from P.
+    Raises `SmcError`, a `ValueError`, for input that cannot be used.
     """
     P = as_array(covariance, "the covariance", 2)
     size = len(P)
@@ -98,7 +100,8 @@ def select(
         raise SmcError(f"two sensors are named {Counter(names).most_common(1)[0][0]!r}")
     costs = np.array([sensor.cost for sensor in sensors], dtype=float)
     gains = np.array([sensor.information for sensor in sensors]).reshape(-1, size, size)
-    problem = Problem(names, costs, gains, P, as_box(bounds, size), alpha(p, size))
+    box = as_box(bounds, size)
+    problem = Problem(names, costs, gains, P, box, alpha_for(box.tolist(), p, certificate))
     return choose(problem, find_selector(selector), ceiling)[1]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from smc.checks import LARGEST, Array, SmcError, check_cost, check_covariance, check_vector
 from smc.estimator import check_estimator
 from smc.fusion import Fuse, Fused, fuse_as_current
-from smc.levels import Level, alpha, as_box, find_box
+from smc.levels import Level, alpha, alpha_for, as_box, find_box
 from smc.messages import EndService, MessageA, MessageB, MessageC, Refusal
 from smc.noise import NoiseFigures
 from smc.offers import OfferBook
@@ -59,13 +59,15 @@ class Service:
         figures: NoiseFigures | None = None,
         max_age: float = 0.25,
         timeout: float = 2.0,
+        certificate: str = "ellipsoid",
     ) -> None:
         check_estimator(estimator)
         check_cost(max_age, "max_age")
         check_cost(timeout, "timeout")
         self._size = len(next(iter(levels.values()))) if levels else 4
         self._levels = {level: as_box(box, self._size).tolist() for level, box in levels.items()}
-        self._selector, self._alpha = find_selector(selector), alpha(p, self._size)
+        alpha(p, self._size, certificate)
+        self._selector, self._p, self._certificate = find_selector(selector), p, certificate
         self._robust, self._figures = estimator == "robust", figures or NoiseFigures()
         self._max_age, self._timeout = max_age, timeout
         self._books: dict[str, OfferBook] = {}
@@ -186,8 +188,9 @@ class Service:
         """Select, then update in information form (6), where the chosen sensors simply add up."""
         weighted = np.linalg.solve(V, C).transpose(0, 2, 1)
         names, costs = [offer.sensor for offer in offers], np.array([offer.cost for offer in offers], float)
-        chosen, choice = choose(
-            Problem(names, costs, weighted @ C, P, box, self._alpha), self._selector, ceiling
+        problem = Problem(
+            names, costs, weighted @ C, P, box, alpha_for(box.tolist(), self._p, self._certificate)
         )
+        chosen, choice = choose(problem, self._selector, ceiling)
         evidence = chosen.dot((weighted @ innovations[:, :, None])[:, :, 0])
         return Fused(state + choice.covariance.dot(evidence), choice)

@@ -4,7 +4,7 @@ import numpy as np
 
 from smc import ekf
 from smc.checks import Array, check_covariance, check_vector
-from smc.levels import Level, certified_box
+from smc.levels import Level, alpha, alpha_for
 from smc.messages import EndService, Measurement, MessageA, MessageB
 from smc.models import Model, Vector
 
@@ -14,8 +14,18 @@ _NO_READING = Measurement([], [], [])
 class Estimator:
     """The paper's EKF. Each step: `predict`, `update`, and then optionally `request` and `accept`."""
 
-    def __init__(self, model: Model, Q: Array, state: Array, covariance: Array, dt: float, p: float) -> None:
+    def __init__(
+        self,
+        model: Model,
+        Q: Array,
+        state: Array,
+        covariance: Array,
+        dt: float,
+        p: float,
+        certificate: str = "ellipsoid",
+    ) -> None:
         self._model, self._Q, self._dt, self._p = model, Q, dt, p
+        self._certificate, self._alpha = certificate, alpha(p, len(Q), certificate)
         self._x, self._P = state, covariance
         self._prior = state, covariance
         self._onboard = _NO_READING
@@ -34,7 +44,7 @@ class Estimator:
     @property
     def bounds(self) -> Array:
         """The certified box k*."""
-        return certified_box(self.covariance, self._p)
+        return np.sqrt(self._alpha * self.covariance.diagonal())
 
     def predict(self, control: Vector) -> None:
         """(2) and (3): move one step on, under the control that acted during it."""
@@ -54,6 +64,8 @@ class Estimator:
         """This step's Message A: the prior, and the onboard readings that `update` was given."""
         self._awaited, self._requested_at = (vehicle, step), time
         size = len(self._Q)
+        box = [1.0] * size if isinstance(level, (int, np.integer)) else level
+        self._alpha = alpha_for(box, self._p, self._certificate)
         prior, P = self._prior[0][:size].tolist(), self._prior[1][:size, :size].tolist()
         angles = tuple(self._model.angles)
         return MessageA(vehicle, step, time, self._onboard, prior, P, level, ceiling, self._accepted, angles)

@@ -20,7 +20,12 @@ class Center(Part):
 
     def __init__(self, plan: Plan) -> None:
         self.service = Service(
-            plan.levels, selector=plan.selector, estimator=plan.estimator, p=plan.p, figures=plan.figures
+            plan.levels,
+            selector=plan.selector,
+            estimator=plan.estimator,
+            p=plan.p,
+            figures=plan.figures,
+            certificate=plan.certificate,
         )
         self._targets = set(plan.targets)
         self._next_expiry = 0.0

@@ -2,7 +2,7 @@
 
 import math
 
-from smc.estimator import Estimator, make_estimator
+from smc.estimator import make_estimator
 from smc.messages import EndService, Measurement, MessageA, MessageB
 from smc.models import find_model
 from smc.noise import PROCESS_STEP
@@ -12,32 +12,55 @@ from testbed.schema.plan import Plan
 _ROWS = [[float(row == column) for column in range(4)] for row in range(4)]
 
 
-class Navigator:
-    """The filter that the car steers on, and a second one that is never helped, for comparison."""
+class OnboardFilter:
+    """The plan's estimator, fed with a target's readings."""
 
     def __init__(self, name: str, plan: Plan, first: StepInput) -> None:
         assert first.initial is not None
-        self._name, self._plan, self._input = name, plan, first
-        self._answer: MessageB | None = None
         noise, figures = plan.noise, plan.figures if plan.estimator == "robust" else None
         Q = [q * plan.dt / PROCESS_STEP for q in figures.process] if figures else list(noise.process)
         fitted = figures.onboard if figures else {}
         self._heading_variance = fitted.get("heading") or noise.heading_variance
         self._speed_variance = fitted.get("speed") or noise.speed_variance
-        model = find_model(plan.model, plan.devices[name].wheelbase)
-        self._assisted, self._alone = (
-            make_estimator(
-                plan.estimator,
-                model,
-                Q,
-                first.initial,
-                [noise.initial] * 4,
-                dt=plan.dt,
-                p=plan.p,
-                figures=figures,
-            )
-            for _ in range(2)
+        self.estimator = make_estimator(
+            plan.estimator,
+            find_model(plan.model, plan.devices[name].wheelbase),
+            Q,
+            first.initial,
+            [noise.initial] * 4,
+            dt=plan.dt,
+            p=plan.p,
+            figures=figures,
+            certificate=plan.certificate,
         )
+
+    def step(self, inputs: StepInput) -> None:
+        """Predict, and update from the onboard readings."""
+        estimator = self.estimator
+        if inputs.initial is None:
+            estimator.predict(inputs.control)
+        rows: list[tuple[int, float, float]] = []
+        if (position := inputs.position) is not None:
+            # A fix is up to 30 ms old, which at speed is several times its noise; carry it to the step.
+            _, _, heading, speed = estimator.state.tolist()
+            driven = speed * (inputs.time - position.captured)
+            rows.append((0, position.value[0] + driven * math.cos(heading), position.variance))
+            rows.append((1, position.value[1] + driven * math.sin(heading), position.variance))
+        if inputs.heading is not None:
+            rows.append((2, inputs.heading.value[0], self._heading_variance + inputs.heading.variance))
+        if inputs.speed is not None:
+            rows.append((3, inputs.speed.value[0], self._speed_variance + inputs.speed.variance))
+        estimator.update(direct_measurement(rows))
+
+
+class Navigator:
+    """The filter that the car steers on, and a second one that is never helped, for comparison."""
+
+    def __init__(self, name: str, plan: Plan, first: StepInput) -> None:
+        self._name, self._plan, self._input = name, plan, first
+        self._answer: MessageB | None = None
+        self._filter, self._alone = OnboardFilter(name, plan, first), OnboardFilter(name, plan, first)
+        self._assisted = self._filter.estimator
 
     @property
     def state(self) -> list[float]:
@@ -47,7 +70,7 @@ class Navigator:
     def step(self, inputs: StepInput) -> MessageA | EndService | None:
         """Predict and update from the onboard readings, and give what is to be sent to the SMC."""
         had_service, self._input, self._answer = self._input.level is not None, inputs, None
-        self._advance(self._assisted)
+        self._filter.step(inputs)
         if inputs.level is not None:
             return self._assisted.request(self._name, inputs.step, inputs.time, inputs.level, inputs.ceiling)
         return self.end() if had_service else None
@@ -63,7 +86,7 @@ class Navigator:
 
     def close(self, round_trip: float | None = None) -> Estimate:
         """Finish the step, once. The second filter runs only now, so that it never delays Message A."""
-        self._advance(self._alone)
+        self._alone.step(self._input)
         inputs, b = self._input, self._answer
         return Estimate(
             step=inputs.step,
@@ -71,7 +94,7 @@ class Navigator:
             state=self.state,
             covariance=self._assisted.covariance.tolist(),
             certified=self._assisted.bounds.tolist(),
-            onboard=self._alone.state.tolist(),
+            onboard=self._alone.estimator.state.tolist(),
             requested=None if inputs.level is None else self._plan.box(inputs.level),
             missed=inputs.level is not None and b is None,
             round_trip=round_trip,
@@ -80,23 +103,6 @@ class Navigator:
             payments=b.payments if b else {},
             verdict=b.verdict if b else None,
         )
-
-    def _advance(self, estimator: Estimator) -> None:
-        inputs = self._input
-        if inputs.initial is None:
-            estimator.predict(inputs.control)
-        rows: list[tuple[int, float, float]] = []
-        if (position := inputs.position) is not None:
-            # A fix is up to 30 ms old, which at speed is several times its noise; carry it to the step.
-            _, _, heading, speed = estimator.state.tolist()
-            driven = speed * (inputs.time - position.captured)
-            rows.append((0, position.value[0] + driven * math.cos(heading), position.variance))
-            rows.append((1, position.value[1] + driven * math.sin(heading), position.variance))
-        if inputs.heading is not None:
-            rows.append((2, inputs.heading.value[0], self._heading_variance + inputs.heading.variance))
-        if inputs.speed is not None:
-            rows.append((3, inputs.speed.value[0], self._speed_variance + inputs.speed.variance))
-        estimator.update(direct_measurement(rows))
 
 
 def direct_measurement(rows: list[tuple[int, float, float]]) -> Measurement:

@@ -26,6 +26,7 @@ def main(
         Path | None, typer.Option(metavar="DIR", help="Default: runs/<time>-<name>-replay.")
     ] = None,
     inventory: InventoryOption = None,
+    certificate: Annotated[str | None, typer.Option(metavar="C", help="ellipsoid or tight.")] = None,
 ) -> None:
     """Feed a run's readings and offers through the estimator and the service again, and report on that.
 
@@ -46,6 +47,7 @@ def main(
         prices=prices or (),
         noise=noise,
         inventory=inventory,
+        certificate=certificate,
     )
     folder = record_replay(run, changes, out)
 

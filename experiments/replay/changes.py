@@ -5,16 +5,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from dataclasses import replace as copy_with
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from experiments.planning.fit_to_lab import noise_figures
+from experiments.planning.fitted_noise import noise_figures
 from experiments.planning.scenario import Scenario, ScenarioFile
 from smc.checks import SmcError
 from smc.estimator import check_estimator
+from smc.levels import Certificate, alpha
 from smc.messages import MessageC
 from smc.noise import NoiseFigures
 from smc.selection import find_selector
@@ -38,6 +39,7 @@ class Changes:
     figures: NoiseFigures | None
     level: Level | None = None
     prices: dict[str, float] = field(default_factory=dict)
+    certificate: Certificate | None = None
 
     def plan(self, plan: Plan) -> Plan:
         """The plan as it would have been."""
@@ -46,6 +48,7 @@ class Changes:
             selector=self.selector,
             estimator=self.estimator,
             figures=self.figures,
+            certificate=self.certificate or plan.certificate,
             level=plan.level if self.level is None else self.level,
             devices=self._priced(plan.devices),
             ideal_sensors=plan.ideal_sensors and self._priced(plan.ideal_sensors),
@@ -82,6 +85,7 @@ def read_changes(
     prices: Sequence[str] = (),
     noise: Path | None = None,
     inventory: Path | None = None,
+    certificate: str | None = None,
 ) -> Changes:
     """Check the command line's values against the recording. What is left out stays as it was."""
     plan = manifest.plan
@@ -89,6 +93,7 @@ def read_changes(
     try:
         find_selector(selector)
         check_estimator(estimator)
+        alpha(plan.p, 4, certificate or plan.certificate)
     except SmcError as error:
         raise InputError(f"{error}.") from None
     figures = None
@@ -97,7 +102,8 @@ def read_changes(
     elif noise is not None:
         raise InputError("only the robust estimator reads --noise. Add --estimator robust.")
     box = None if level is None else _level(level, plan)
-    return Changes(selector, estimator, figures, box, dict(_price(text, plan) for text in prices))
+    priced = dict(_price(text, plan) for text in prices)
+    return Changes(selector, estimator, figures, box, priced, cast(Certificate | None, certificate))
 
 
 def _level(text: str, plan: Plan) -> Level:

@@ -16,6 +16,7 @@ from devices.agents.part import RECORD
 from experiments.replay.changes import Changes
 from experiments.storage.recorded_run import Run
 from experiments.storage.run_folder import new_folder, new_manifest, start_recording
+from smc.estimator import REVISIONS
 from smc.messages import EndService, MessageA, MessageB, MessageC
 from testbed.bus.routes import CENTER, RUNNER
 from testbed.errors import InputError, LabError
@@ -68,7 +69,7 @@ def record_replay(run: Run, changes: Changes, out: Path | None = None) -> Path:
         raise InputError(f"{run.folder} holds no onboard readings to replay. Run its own command again.")
     folder = new_folder(out, f"{plan.name}-replay")
     records = list(replayed(run, changes))
-    settings = {"selector": plan.selector, "estimator": plan.estimator, "level": plan.level}
+    settings = {key: getattr(plan, key) for key in ("selector", "estimator", "certificate", "level")}
     manifest = new_manifest(
         plan,
         backend=source.backend,
@@ -90,6 +91,13 @@ def record_replay(run: Run, changes: Changes, out: Path | None = None) -> Path:
 def replayed(run: Run, changes: Changes) -> Iterator[Record]:
     """The recording, less its manifest, with all that the changes bear on worked out afresh."""
     plan, targets = changes.plan(run.plan), {}
+    if plan.estimator == run.plan.estimator and run.manifest.estimator_revision != REVISIONS[plan.estimator]:
+        text = (
+            f"the {plan.estimator} estimator has changed since this run was recorded (revision "
+            f"{run.manifest.estimator_revision}, now {REVISIONS[plan.estimator]}), so the replay differs from "
+            "the run even under the same settings"
+        )
+        yield RUNNER, run.start, Notice("warning", RUNNER, text)
     for name in plan.targets:
         steps, warnings = _recorded_steps(run, name)
         yield from warnings

@@ -43,9 +43,10 @@ class RobustEstimator(Estimator):
         covariance: Array,
         dt: float,
         p: float,
+        certificate: str,
         figures: NoiseFigures,
     ) -> None:
-        super().__init__(model, Q, state, covariance, dt, p)
+        super().__init__(model, Q, state, covariance, dt, p, certificate)
         latency = max((camera.latency for camera in figures.cameras.values()), default=0.0)
         self._trail: deque[list[float]] = deque(maxlen=math.ceil((TRAIL + latency) / dt))
         self._sources: list[ErrorSource] = []
