@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from experiments.analysis.baseline import tuned_states
 from experiments.analysis.tracking import off_path
 from experiments.storage.recorded_run import Array, Run
 from testbed.geometry import wrap
@@ -25,6 +26,7 @@ class Steps:
     off_path: Array  # the true distance from the car's path
     estimate: Array
     onboard: Array  # the onboard-only filter's estimate
+    tuned: Array  # that of the paper's filter with the lab's fitted Q, or NaN
     covariance: Array
     certified: Array  # k*
     requested: Array  # k, or NaN without the service
@@ -61,6 +63,11 @@ class Steps:
     def onboard_error(self) -> Array:
         """The onboard-only estimate less the truth."""
         return _difference(self.onboard, self.truth)
+
+    @property
+    def tuned_error(self) -> Array:
+        """The tuned onboard-only estimate less the truth."""
+        return _difference(self.tuned, self.truth)
 
     @property
     def nees(self) -> Array:
@@ -101,6 +108,7 @@ def steps_of(run: Run) -> Steps:
     time = np.round(stamps - run.start, 6)
     records = np.empty(len(rows), dtype=object)
     records[:] = estimates
+    tuned = {name: tuned_states(run, name) for name in run.plan.targets}
     return Steps(
         target=target,
         time=time,
@@ -109,6 +117,7 @@ def steps_of(run: Run) -> Steps:
         off_path=distances,
         estimate=np.reshape([e.state for e in estimates], (-1, 4)),
         onboard=np.reshape([e.onboard for e in estimates], (-1, 4)),
+        tuned=np.reshape([tuned[name].get(e.step, [np.nan] * 4) for name, e in rows], (-1, 4)),
         covariance=np.reshape([e.covariance for e in estimates], (-1, 4, 4)),
         certified=np.reshape([e.certified for e in estimates], (-1, 4)),
         requested=np.reshape([e.requested or [np.nan] * 4 for e in estimates], (-1, 4)),

@@ -15,11 +15,11 @@ from experiments.analysis.tracking import tracking_error
 from experiments.storage.recorded_run import Array, Run
 from smc.messages import MessageC
 from testbed.bus.messages import Truth
-from testbed.recording.record_kinds import Estimate, Lost, Notice, Served
+from testbed.recording.record_kinds import Estimate, Lost, Notice, Served, StepInput
 from testbed.schema.plan import AXES
 
 FORMAT = 1
-KINDS = (Truth, Estimate, Sightings, MessageC, Served, Notice, Lost)
+KINDS = (Truth, StepInput, Estimate, Sightings, MessageC, Served, Notice, Lost)
 TOLERANCE = 1e-9  # so that a box that meets its level exactly is not failed by rounding
 
 Summary = dict[str, Any]
@@ -45,6 +45,7 @@ def summarize(run: Run) -> Summary:
         "host": manifest.host,
         "selector": plan.selector,
         "estimator": plan.estimator,
+        "certificate": plan.certificate,
         "seed": plan.seed,
         "p": plan.p,
         "status": run.ended.status,
@@ -81,6 +82,7 @@ def block(steps: Steps) -> Summary:
         "rmse": _rmse(error),
         "onboard_rmse": _rmse(steps.onboard_error),
         "tracking_error": tracking_error(steps.off_path),
+        "tuned_onboard_rmse": _rmse(steps.tuned_error),
         "within_requested": _within(error, steps.requested),
         "within_certified": _within(error, steps.certified),
         "certified_median": {axis: _quantile(steps.certified[:, i], 50) for i, axis in enumerate(AXES)},

@@ -10,14 +10,16 @@ from msgspec.structs import asdict, replace
 
 from devices.uart.registry import check_drivers
 from devices.virtual.world import starting_place
+from experiments.planning.fitted_noise import fitted_process, noise_figures
 from experiments.planning.paths import Waypoints, check_path, load_path
 from experiments.planning.scenario import Car, Scenario, ScenarioFile, Simulation
-from smc.noise import PROCESS_STEP, CameraNoise, NoiseFigures
+from experiments.planning.traces import plan_traces
+from smc.noise import PROCESS_STEP
 from testbed.bus.routes import HUB_NAMES
 from testbed.cli import say
 from testbed.errors import InputError
-from testbed.lab.calibration_files import camera_doubts, camera_pose, car_surfaces, read_noise
-from testbed.lab.opening import TEMPLATE, Lab, Problem
+from testbed.lab.calibration_files import camera_doubts, camera_pose, car_surfaces
+from testbed.lab.opening import Lab, Problem
 from testbed.schema.events import Event, Request
 from testbed.schema.inventory import CarSize, Detector, Device, Drive, Ssh
 from testbed.schema.plan import CarPlan, Plan
@@ -61,6 +63,7 @@ def make_plan(lab: Lab, source: ScenarioFile) -> Plan:
         )
         waypoints = waypoints.starting_at(car.start, f"{source.name}: cars.{name}.start")
         plans[name] = _car_plan(scenario, car, waypoints)
+    events = _events(source, subjects)
     return Plan(
         name=source.name,
         seed=scenario.seed,
@@ -82,13 +85,16 @@ def make_plan(lab: Lab, source: ScenarioFile) -> Plan:
         ideal_sensors=simulation.sensors if simulation else None,
         noise=scenario.noise,
         figures=noise_figures(lab, source) if scenario.estimator == "robust" else None,
+        fitted_process=fitted_process(lab, source),
+        certificate=scenario.certificate,
         model=scenario.model,
         estimator=scenario.estimator,
         selector=scenario.selector,
         p=scenario.p,
         levels={level: list(box) for level, box in scenario.levels.items()},
         level=scenario.level,
-        events=_events(source, subjects),
+        events=events,
+        traces=plan_traces(source, events),
         snapshots=scenario.snapshots,
     )
 
@@ -107,28 +113,6 @@ def describe(source: ScenarioFile, plan: Plan) -> str:
     return json.dumps(
         {"name": plan.name, **resolved, "path": resolved["cars"][plan.targets[0]]["path"]}, indent=2
     )
-
-
-def noise_figures(lab: Lab, source: ScenarioFile) -> NoiseFigures:
-    """The scenario's figures, or the inventory's, or those fitted to the shipped virtual lab."""
-    scenario = source.scenario
-    if scenario.noise_file is not None:
-        return read_noise(source.folder_of("noise_file") / scenario.noise_file)
-    if scenario.simulation is not None:
-        white = CameraNoise(latency=0.0, latency_jitter=0.0, correlation_time=0.0, correlated_share=0.0)
-        return NoiseFigures(
-            list(scenario.noise.process), cameras=dict.fromkeys(scenario.simulation.sensors, white)
-        )
-    if lab.inventory.noise is not None:
-        return read_noise(lab.path(lab.inventory.noise))
-    if lab.backend == "hardware":
-        raise InputError(
-            "the robust estimator needs this lab's noise figures. Record a run with the paper estimator, "
-            "fit them with `python -m calibration.noise RUN`, and name the file as `noise:` in the inventory."
-        )
-    if scenario.cameras.noise_file is not None:
-        return read_noise(source.folder_of("cameras.noise_file") / scenario.cameras.noise_file)
-    return read_noise(TEMPLATE / "noise.yaml")
 
 
 def _lab_devices(lab: Lab, scenario: Scenario) -> dict[str, Device]:

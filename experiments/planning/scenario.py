@@ -10,7 +10,7 @@ from msgspec import Meta, field
 
 from experiments.planning.paths import PathBlock
 from smc.checks import SmcError
-from smc.levels import TESTBED_LEVELS
+from smc.levels import TESTBED_LEVELS, Certificate
 from smc.models import find_model
 from smc.selection import find_selector
 from testbed.errors import InputError
@@ -67,6 +67,7 @@ class Scenario(Section, frozen=True):
     seed: Annotated[int, Meta(ge=0, lt=2**63 - 1)] = 0
     selector: str = "certified"
     estimator: Literal["paper", "robust"] = "paper"
+    certificate: Certificate = "ellipsoid"
     model: str = "bicycle"
     p: Annotated[float, Meta(gt=0, lt=1)] = 0.95
     levels: dict[int, tuple[Positive, Positive, Positive, Positive]] = field(

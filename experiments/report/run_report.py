@@ -71,7 +71,9 @@ def _page(subject: Subject) -> Page:
     sections.append(Section("Provenance", [tables.provenance(subject)], many))
     if subject.targets and (many or len(subject.plan.targets) > 1):
         sections.insert(0, Section("All cars", list(fleet.overview(subject))))
-    tags = [f"{key} {summary[key]}" for key in ("backend", "host", "selector", "estimator", "seed")]
+    tags = [
+        f"{key} {summary[key]}" for key in ("backend", "host", "selector", "estimator", "certificate", "seed")
+    ]
     if source := subject.run.manifest.source:
         tags.append(f"from {source}")
     alarms = {f"Alarm: {notice.text}.": None for _, notice in subject.notices if notice.kind == "alarm"}
@@ -86,8 +88,12 @@ def _tiles(summary: Summary) -> list[tuple[str, str, str]]:
     if (rmse := service["rmse"]["position"]) is None:
         return []
     onboard, owed = service["onboard_rmse"]["position"], sum(summary["ledger"].values())
+    tuned = service["tuned_onboard_rmse"]["position"]
+    alone = f"onboard only: {number(onboard)} m" + (
+        f"; with the fitted Q: {number(tuned)} m" if tuned else ""
+    )
     return [
-        ("Position RMSE", f"{number(rmse)} m", f"onboard only: {number(onboard)} m"),
+        ("Position RMSE", f"{number(rmse)} m", alone),
         (
             "Position within k*",
             tables.coverage_cell(service, "position", summary["p"]),

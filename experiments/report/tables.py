@@ -19,13 +19,17 @@ def coverage_cell(block: Summary, key: str, p: float) -> str:
 
 def block_table(first: str, rows: list[tuple[str, Summary, float]], caption: str = "") -> Table:
     """The main figures of each block, given with its label and its p."""
-    header = [first, "Steps", "RMSE (m)", "Onboard (m)", "Off path (m)"]
+    errors = {"rmse": "RMSE (m)", "onboard_rmse": "Onboard (m)"}
+    if any(block["tuned_onboard_rmse"]["position"] is not None for _, block, _ in rows):
+        errors["tuned_onboard_rmse"] = "Tuned (m)"
+        caption += " Tuned: the paper's filter with the lab's fitted Q, on the onboard readings alone."
+    header = [first, "Steps", *errors.values(), "Off path (m)"]
     header += ["Within k", "Within k*", "Level met", "Cost/step"]
     cells = [
         [
             label,
             number(block["steps"], 0),
-            *(number(block[key]["position"]) for key in ("rmse", "onboard_rmse")),
+            *(number(block[key]["position"]) for key in errors),
             number(block["tracking_error"]["rms"]),
             percent(block["within_requested"]["position"]),
             coverage_cell(block, "position", p),
@@ -34,7 +38,7 @@ def block_table(first: str, rows: list[tuple[str, Summary, float]], caption: str
         ]
         for label, block, p in rows
     ]
-    return Table(header, cells, caption)
+    return Table(header, cells, caption.strip())
 
 
 def _service_blocks(summary: Summary) -> list[tuple[str, Summary]]:
@@ -161,7 +165,8 @@ def provenance(subject: Subject) -> dict[str, str]:
         "Began": manifest.created,
         "Ended": ": ".join(filter(None, (run.ended.status, run.ended.reason))),
         "Backend and host": f"{manifest.backend}, {manifest.host}",
-        "Method": f"{plan.selector} selector, {plan.estimator} estimator, {plan.model} model, p = {plan.p:g}",
+        "Method": f"{plan.selector} selector, {plan.estimator} estimator, {plan.model} model, "
+        f"{plan.certificate} certificate, p = {plan.p:g}",
         "Steps": f"{plan.dt:g} s each, for {plan.duration:g} s"
         + (f"; the first {plan.settle:g} s are left out" if plan.settle else ""),
         "Seed": str(plan.seed),

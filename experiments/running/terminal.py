@@ -78,6 +78,10 @@ def conclude(folder: Path) -> dict[str, Any]:
     """Write a run's summary and report, show the figures and any warnings, and give the summary."""
     summary = write_report(folder)
     _print_phases(summary)
+    if (tuned := summary["service"]["tuned_onboard_rmse"]["position"]) is not None:
+        print(
+            f"Onboard only, the paper's filter with the lab's fitted Q errs by {tuned:.3f} m on the served steps."
+        )
     for warning in summary["warnings"]:
         say(f"warning: {warning}")
     print(f"Report: {folder / REPORT}")

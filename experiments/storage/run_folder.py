@@ -13,6 +13,7 @@ import msgspec
 from msgspec import Struct
 
 from devices.readings import DriveReading, ImuReading, Sightings
+from smc.estimator import REVISIONS
 from smc.messages import EndService, MessageA, MessageB, MessageC
 from testbed.bus.messages import Fix, Truth
 from testbed.bus.routes import CENTER, MOCAP, RUNNER
@@ -99,6 +100,7 @@ def new_manifest(plan: Plan, **origin: Any) -> Manifest:
         created=created,
         command=command,
         versions=versions,
+        estimator_revision=REVISIONS.get(plan.estimator, 1),
         plan=plan,
         **origin,
     )

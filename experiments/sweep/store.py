@@ -13,6 +13,8 @@ from experiments.analysis.summary import Summary
 from experiments.storage.run_folder import MANIFEST, SUMMARY, write_json, write_whole
 from experiments.sweep.grid import Grid
 from experiments.sweep.worker import Outcome
+from smc.estimator import REVISIONS
+from testbed.cli import say
 from testbed.errors import InputError, LabError
 from testbed.schema.plan import Plan
 
@@ -63,6 +65,7 @@ def claim(folder: Path, grid: Grid, backend: str) -> Iterator[Definition]:
         if theirs.digest != ours.digest and _only_written_differently(folder, theirs, grid):
             theirs = msgspec.structs.replace(theirs, digest=ours.digest)
         _check_same(folder, theirs, ours)
+        _warn_of_revisions(folder, grid)
     elif any(not entry.name.startswith(".") for entry in folder.iterdir()):
         raise InputError(f"{folder} holds files, and no sweep to resume. Give another --out.")
     with (folder / LOCK).open("w") as lock:
@@ -87,6 +90,10 @@ def _only_written_differently(folder: Path, theirs: Definition, grid: Grid) -> b
         plans = msgspec.json.decode(msgspec.json.encode(written), type=list[Plan])
     except (KeyError, msgspec.DecodeError):
         return False
+    plans = [  # this one changes no run, and the first release did not write it
+        msgspec.structs.replace(plan, fitted_process=task.plan.fitted_process)
+        for plan, task in zip(plans, done, strict=True)
+    ]
     ours = [task.plan for task in done]
     if theirs.backend != "hardware":
         plans, ours = ([_without_yaw_signs(plan) for plan in each] for each in (plans, ours))
@@ -125,6 +132,22 @@ def keep(folder: Path, outcome: Outcome) -> None:
 
 class _Origin(Struct):
     versions: dict[str, str]
+    estimator_revision: int = 1
+
+
+def _warn_of_revisions(folder: Path, grid: Grid) -> None:
+    """Say if runs that are kept were made by an estimator that has changed since."""
+    for task in grid.tasks:
+        try:
+            origin = msgspec.json.decode((folder / RUNS / task.name / MANIFEST).read_bytes(), type=_Origin)
+        except (FileNotFoundError, msgspec.DecodeError):
+            continue
+        if origin.estimator_revision != REVISIONS.get(task.plan.estimator, 1):
+            say(
+                f"warning: the {task.plan.estimator} estimator has changed since {task.name} was run, so new "
+                "runs will be averaged with runs of the old one. Give another --out to run them all afresh."
+            )
+            return
 
 
 def versions_in(folder: Path) -> dict[str, list[str]]:

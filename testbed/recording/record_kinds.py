@@ -23,6 +23,7 @@ class Manifest(Struct, frozen=True, kw_only=True):
     created: str
     command: list[str]
     versions: dict[str, str]
+    estimator_revision: int = 1
     releases: dict[str, str] = {}  # by agent; known once they have answered
     source: str | None = None  # the run that a replay was made from, or a data set's credit
     inventory: dict[str, Any] | None

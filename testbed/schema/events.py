@@ -19,13 +19,28 @@ class SensorFault(Section, frozen=True):
 
 
 class PositionFault(Section, frozen=True):
-    """What is wrong with the emulated GPS. The filter is told of `noise`, and of nothing else."""
+    """What is wrong with the emulated GPS. The filter is told of an `announced` noise, and of nothing else."""
 
     noise: Positive | None = None  # σ, in place of the healthy one
     bias: tuple[float, float] = (0.0, 0.0)
     drift: tuple[float, float] = (0.0, 0.0)
     freeze: bool = False
     dropout: bool = False
+    correlation_time: NonNegative = 0.0  # for which the noise persists; 0 makes every fix independent
+    trace: str | None = None  # a file with a real receiver's error, which is scaled to the noise's σ
+    trace_start: NonNegative = 0.0
+    announced: bool = True
+
+    def __post_init__(self) -> None:
+        if self.trace is not None and self.correlation_time:
+            raise ValueError("a `trace` persists as it was logged; remove it or `correlation_time`")
+        if self.trace is None and self.trace_start:
+            raise ValueError("`trace_start` needs a `trace`; name the file")
+
+    @property
+    def trace_key(self) -> str:
+        """Its stretch's name among the plan's `traces`."""
+        return f"{self.trace}@{self.trace_start}"
 
 
 class CameraFault(Section, frozen=True):

@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
 
+from smc.levels import Certificate
 from smc.noise import NoiseFigures
 from testbed.geometry import Pose
 from testbed.schema.events import Event, Level
@@ -14,6 +15,7 @@ from testbed.schema.inventory import Arena, Device, NonNegative, Positive, Safet
 
 Axis = Literal["x", "y", "heading", "speed"]
 AXES: tuple[Axis, ...] = ("x", "y", "heading", "speed")
+Trace = list[tuple[float, float, float]]  # seconds since its event, and the error on x and y in σ
 
 
 class Noise(Section, frozen=True):
@@ -88,6 +90,9 @@ class Plan(Struct, frozen=True, kw_only=True):
     ideal_sensors: dict[str, IdealSensor] | None = None  # given in a simulation, and only there
     noise: Noise = field(default_factory=Noise)
     figures: NoiseFigures | None = None  # the fitted noise, which only `robust` uses
+    fitted_process: list[float] | None = None  # the lab's fitted Q, which only the report uses
+    certificate: Certificate = "ellipsoid"
+    traces: dict[str, Trace] = {}
     model: str = "bicycle"
     estimator: str
     selector: str
