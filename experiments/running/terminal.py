@@ -79,9 +79,7 @@ def conclude(folder: Path) -> dict[str, Any]:
     summary = write_report(folder)
     _print_phases(summary)
     if (tuned := summary["service"]["tuned_onboard_rmse"]["position"]) is not None:
-        print(
-            f"Onboard only, the paper's filter with the lab's fitted Q errs by {tuned:.3f} m on the served steps."
-        )
+        print(f"Served steps, onboard only, the paper's filter with the lab's fitted Q: RMSE {tuned:.3f} m")
     for warning in summary["warnings"]:
         say(f"warning: {warning}")
     print(f"Report: {folder / REPORT}")

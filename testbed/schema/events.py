@@ -19,7 +19,7 @@ class SensorFault(Section, frozen=True):
 
 
 class PositionFault(Section, frozen=True):
-    """What is wrong with the emulated GPS. The filter is told of an `announced` noise, and of nothing else."""
+    """What is wrong with the emulated GPS. The filter is told only of an `announced` noise's size."""
 
     noise: Positive | None = None  # σ, in place of the healthy one
     bias: tuple[float, float] = (0.0, 0.0)
