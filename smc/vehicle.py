@@ -44,7 +44,8 @@ class Estimator:
     @property
     def bounds(self) -> Array:
         """The certified box k*."""
-        return np.sqrt(self._alpha * self.covariance.diagonal())
+        box: Array = np.sqrt(self._alpha * self.covariance.diagonal())
+        return box
 
     def predict(self, control: Vector) -> None:
         """(2) and (3): move one step on, under the control that acted during it."""

@@ -31,7 +31,7 @@ def read_trace(path: Path) -> Array:
     """Rows of time from zero, east and north. Each error has its mean removed and is scaled to σ = 1."""
     table = read_table(path)
     stamp, *axes = _columns(table)
-    rows = np.column_stack([table.column(stamp, TIME), *map(table.column, axes)])
+    rows: Array = np.column_stack([table.column(stamp, TIME), *map(table.column, axes)])
     rows = rows[~np.isnan(rows).any(axis=1)]
     rows = rows[np.unique(rows[:, 0], return_index=True)[1]]
     if len(rows) < 2:
