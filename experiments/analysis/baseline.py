@@ -10,7 +10,7 @@ from testbed.recording.record_kinds import StepInput
 
 
 def tuned_states(run: Run, target: str) -> dict[int, Array]:
-    """The tuned filter's state by step, as far as the recorded readings are whole. Empty without a fitted Q."""
+    """Its state by step, as far as the recorded readings are whole. Empty without a fitted Q."""
     inputs = {one.step: one for one in run.messages(StepInput, target)}
     if run.plan.fitted_process is None or 0 not in inputs:
         return {}

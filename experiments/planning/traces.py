@@ -54,7 +54,7 @@ def _columns(table: Table) -> list[int]:
         return named
     if (width := table.values.shape[1]) != 3:
         raise InputError(
-            f"{table.name}: has {width} columns; a trace needs three, or a header that names time, east and north."
+            f"{table.name}: has {width} columns; a trace needs time, east and north. Name them in a header."
         )
     return [0, 1, 2]
 
@@ -77,7 +77,7 @@ def plan_traces(source: ScenarioFile, events: Sequence[Event]) -> dict[str, Trac
             traces[fault.trace_key] = _stretch(read_trace(file), fault.trace_start, seconds)
             if sum(map(len, traces.values())) > MOST_SAMPLES:
                 raise InputError(
-                    f"{file}: the run would play over {MOST_SAMPLES:,} samples. Shorten it, or thin the trace."
+                    f"{file}: the run would play over {MOST_SAMPLES:,} samples. Thin the trace."
                 )
     return traces
 

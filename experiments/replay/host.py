@@ -94,8 +94,8 @@ def replayed(run: Run, changes: Changes) -> Iterator[Record]:
     if plan.estimator == run.plan.estimator and run.manifest.estimator_revision != REVISIONS[plan.estimator]:
         text = (
             f"the {plan.estimator} estimator has changed since this run was recorded (revision "
-            f"{run.manifest.estimator_revision}, now {REVISIONS[plan.estimator]}), so the replay differs from "
-            "the run even under the same settings"
+            f"{run.manifest.estimator_revision}, now {REVISIONS[plan.estimator]}), so the replay "
+            "differs from the run even under the same settings"
         )
         yield RUNNER, run.start, Notice("warning", RUNNER, text)
     for name in plan.targets:

@@ -58,7 +58,8 @@ def test_an_error_persists_for_its_time_and_need_not_be_announced(tmp_path):
     "text",
     [
         ROWS,
-        "north;sats;Time (ms);east\n-4;9;0;10\n-2;9;3000;10\n-2;9;1000;14\n;;3500;\n-4;9;4000;14\n-4;9;4000;14\n",
+        "north;sats;Time (ms);east\n-4;9;0;10\n-2;9;3000;10\n-2;9;1000;14\n"
+        ";;3500;\n-4;9;4000;14\n-4;9;4000;14\n",
         "stamp,dx,dy\n" + "".join(f"170000000{row[0]}000{row[1:]}\n" for row in ROWS.split()),
     ],
 )
