@@ -76,9 +76,7 @@ def plan_traces(source: ScenarioFile, events: Sequence[Event]) -> dict[str, Trac
             seconds = source.scenario.duration - event.at + 1
             traces[fault.trace_key] = _stretch(read_trace(file), fault.trace_start, seconds)
             if sum(map(len, traces.values())) > MOST_SAMPLES:
-                raise InputError(
-                    f"{file}: the run would play over {MOST_SAMPLES:,} samples. Thin the trace."
-                )
+                raise InputError(f"{file}: the run would play over {MOST_SAMPLES:,} samples. Thin the trace.")
     return traces
 
 
