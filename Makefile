@@ -4,7 +4,7 @@ VENV ?= .venv
 VISION ?= .venv-vision
 BIN = $(VENV)/bin
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q
-DEBIAN = chromium iproute2 libfaketime libusb-1.0-0 nftables openssh-client openssh-server poppler-utils rsync
+DEBIAN = chromium fish iproute2 libfaketime libusb-1.0-0 nftables openssh-client openssh-server poppler-utils rsync tcsh zsh
 
 .PHONY: demo setup test test-slow compiled lint test-vision test-long bench lock system
 

@@ -3,6 +3,7 @@
 Command modules import their heavy dependencies inside the command, so that `--help` answers at once.
 """
 
+import io
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Annotated
 import typer
 
 from testbed.errors import InputError, LabError
+from testbed.errors import say as say
 
 InventoryOption = Annotated[
     Path | None,
@@ -20,11 +22,6 @@ BackendOption = Annotated[
     str | None,
     typer.Option("--backend", metavar="B", help="virtual, bench or hardware, in place of the inventory's."),
 ]
-
-
-def say(text: str) -> None:
-    """Tell the user about progress or a warning; standard output is kept for results."""
-    print(text, file=sys.stderr, flush=True)
 
 
 def new_app() -> typer.Typer:
@@ -40,6 +37,10 @@ def new_app() -> typer.Typer:
 
 def run_app(app: typer.Typer) -> None:
     """Run a command line, turning a user's mistake into one message and an exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            if stream.encoding.lower() != "utf-8":  # as in a pipe on Windows, which has no σ
+                stream.reconfigure(errors="backslashreplace")
     try:
         app()
     except LabError as error:

@@ -1,4 +1,7 @@
-"""The errors that reach a user as a sentence instead of a traceback."""
+"""What reaches a user as a sentence: errors, instead of a traceback, and warnings."""
+
+import sys
+from importlib.util import find_spec
 
 
 class LabError(Exception):
@@ -11,3 +14,17 @@ class InputError(LabError):
     """A file, flag or value cannot be used. The message names the place and the fix; commands exit with 2."""
 
     exit_status = 2
+
+
+def say(text: str) -> None:
+    """Tell the user about progress or a warning; standard output is kept for results."""
+    print(text, file=sys.stderr, flush=True)
+
+
+def require_unix(what: str) -> None:
+    """Refuse on Windows, before anything that it lacks is imported."""
+    if find_spec("fcntl") is None:
+        raise LabError(
+            f"{what} needs Linux or macOS; on Windows, use WSL. Runs with --fast, reports, replays and "
+            "lockstep sweeps work without it."
+        )

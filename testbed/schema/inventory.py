@@ -199,6 +199,7 @@ class Device(Section, frozen=True):
     host: str | None = None
     ssh: Ssh = field(default_factory=Ssh)
     packages: list[str] = []  # more pip requirements, such as a package that adds a drive board
+    environment: dict[str, str | int] = {}  # variables for its agent, on its own host
     rigid_body: str | int | None = None  # its name or id in Motive
     rear_axle: Placement = field(default_factory=Placement)  # in the rigid body's frame, z up
     wheelbase: Positive = 0.17
