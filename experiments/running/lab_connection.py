@@ -13,7 +13,7 @@ from pathlib import Path
 
 from testbed.bus.peer import Access, Bus
 from testbed.bus.routes import BROKER
-from testbed.errors import LabError
+from testbed.errors import LabError, require_unix
 from testbed.lab.lock import hold
 from testbed.lab.opening import STATE_NAME, Lab
 from testbed.lab.process_table import Process, lab_processes, publish_access, read_access
@@ -42,7 +42,7 @@ class Connection:
         """The last words of one of our own processes that has ended, or of `only` that one."""
         for name, child in self.children.items():
             if only in (None, name) and child.poll() is not None:
-                lines = (self.logs / name / "log").read_text(errors="replace").splitlines()[-LOG_LINES:]
+                lines = (self.logs / name / "log").read_text("utf-8", "replace").splitlines()[-LOG_LINES:]
                 return f"{name} ended with status {child.returncode}:" + "".join(
                     f"\n  {line}" for line in lines
                 )
@@ -52,6 +52,7 @@ class Connection:
 @contextmanager
 def connect(lab: Lab, purpose: str) -> Iterator[Connection]:
     """Hold the deployed lab, or run a self-contained one, for as long as the context lasts."""
+    require_unix("A lab in real time")
     if (access := read_access(lab.state)) is not None and _answers(access):
         with hold(lab, purpose):
             yield Connection(access, lab_processes(lab, lab.state), deployed=True)

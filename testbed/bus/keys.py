@@ -4,8 +4,18 @@ import os
 from pathlib import Path
 
 import zmq
+from msgspec import Struct
 
 from testbed.errors import LabError
+
+
+class Access(Struct, frozen=True):
+    """What a peer needs to join a lab's bus."""
+
+    host: str
+    port: int
+    hub_key: str  # public
+    key_file: str  # the peer's own secret key
 
 
 def write_private(path: Path, content: bytes) -> None:

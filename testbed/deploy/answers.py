@@ -2,14 +2,16 @@
 
 import time
 from collections.abc import Collection, Iterator
+from typing import TYPE_CHECKING
 
-from testbed.bus.messages import Status
-from testbed.bus.peer import Bus
 from testbed.bus.routes import BROKER
 from testbed.deploy.fleet import Failures, Member, Setup, each
 from testbed.errors import LabError
 from testbed.lab.opening import Lab
 from testbed.lab.process_table import read_access
+
+if TYPE_CHECKING:
+    from testbed.bus.messages import Status
 
 SURVEY = 3.0  # for agents that are already running; each speaks five times a second
 STEADY = 0.5  # how long a new agent must have lived
@@ -18,11 +20,14 @@ LOOK_PERIOD = 0.5
 SUSPECT_NETWORK_AFTER = 4.0
 LOG_LINES = 15
 
-Answers = dict[str, Status | None]  # the broker answers only echoes, and so has no status
+Answers = dict[str, "Status | None"]  # the broker answers only echoes, and so has no status
 
 
 def _listen(lab: Lab, patience: float) -> Iterator[Answers]:
     """The newest answers, again and again until the time is up."""
+    from testbed.bus.messages import Status  # with numpy, which an unchanged redeploy does without
+    from testbed.bus.peer import Bus
+
     answers: Answers = {}
     if (access := read_access(lab.state)) is None:
         return
@@ -95,7 +100,7 @@ def _check_network(member: Member) -> None:
         raise LabError(problem)
 
 
-def _silence(status: Status | None, patience: float) -> LabError:
+def _silence(status: "Status | None", patience: float) -> LabError:
     if status is None:
         return LabError(f"it did not answer on the bus within {patience:g} s; `--timeout` allows longer.")
     return LabError(

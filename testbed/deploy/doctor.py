@@ -1,19 +1,21 @@
 """`fab doctor`: looks for what would stand in the way of a deploy or a run, and changes nothing."""
 
 import json
+import re
 import socket
 import subprocess
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Literal, NamedTuple
 
 from msgspec import structs
 
 from testbed.bus.routes import BROKER, MOCAP
 from testbed.deploy.answers import Answers, survey
+from testbed.deploy.findings import Finding, verdict
 from testbed.deploy.fleet import Fleet, Member, choose, each
+from testbed.deploy.imports import damage_findings, import_findings
 from testbed.deploy.needs import Facts, lacks_torch, obstacle, own_packages
 from testbed.deploy.ssh import Dialler
 from testbed.deploy.staging import unwritable
@@ -25,17 +27,6 @@ from testbed.schema.inventory import Camera, Detector, Device
 ROOM = 1e9  # bytes, for a venv, its wheels and a run's records
 USB_3 = 5000  # Mbit/s
 MOTIVE_PATIENCE = 15.0
-
-
-class Finding(NamedTuple):
-    """One thing that was looked at. Unless it is ok, `text` ends in the fix."""
-
-    level: Literal["ok", "warning", "problem"]
-    text: str
-
-
-def _verdict(problem: str | None, fine: str) -> Finding:
-    return Finding("problem", problem) if problem else Finding("ok", fine)
 
 
 def doctor(lab: Lab, dialler: Dialler, only: str | None = None) -> None:
@@ -80,15 +71,21 @@ def _hub_port(lab: Lab, broker_runs: bool) -> Iterator[Finding | None]:
 def _examine(member: Member, answers: Answers, port: Finding | None) -> Iterator[Finding]:
     lab, facts = member.lab, member.facts()
     if member.host:
-        yield Finding("ok", f"logged in to {member.host}")
-        yield _verdict(member.cannot_reach_hub(lab.inventory.hub.port), "it reaches the hub")
-        yield _verdict(obstacle(facts), f"Python {facts.python} on {facts.machine}, with venv")
+        yield Finding("ok", f"logged in to {member.host}{f' ({member.login})' * bool(member.login)}")
+        if member.holder and (refusal := member.holder.refusal()):
+            yield Finding("warning", str(refusal))
+        yield verdict(member.cannot_reach_hub(lab.inventory.hub.port), "it reaches the hub")
+        yield verdict(obstacle(facts), f"Python {facts.python} on {facts.machine}, with venv")
     if member.host or member.name == BROKER:
         full = f"only {facts.free / 1e6:.0f} MB are free at {facts.root}. Make room for {ROOM / 1e9:.0f} GB."
         problem = unwritable(facts) or (full if facts.free < ROOM else None)
-        yield _verdict(problem, f"{facts.free / 1e9:.0f} GB free at {facts.root}")
+        yield verdict(problem, f"{facts.free / 1e9:.0f} GB free at {facts.root}")
     if member.name == BROKER and port:
         yield port
+    yield from damage_findings(member)
+    if member.host and not obstacle(facts):
+        with suppress(InputError):  # `_files` reports a mistake in `packages`
+            yield from import_findings(member, facts)
     if member.device and lab.backend == "hardware":
         yield from _equipment(member, member.device, facts)
     yield _agent(member, answers)
@@ -97,7 +94,7 @@ def _examine(member: Member, answers: Answers, port: Finding | None) -> Iterator
 def _agent(member: Member, answers: Answers) -> Finding:
     if member.name in answers:
         status = answers[member.name]
-        return _verdict(status.problem if status else None, "it answers on the bus")
+        return verdict(status.problem if status else None, "it answers on the bus")
     if member.state.running:
         return Finding("problem", f"it does not answer on the bus. See `fab logs --only {member.name}`.")
     return Finding("ok", "stopped" if member.state.history else "not deployed yet")
@@ -106,7 +103,8 @@ def _agent(member: Member, answers: Answers) -> Finding:
 def _equipment(member: Member, device: Device, facts: Facts) -> Iterator[Finding]:
     for key, board in (("drive", device.drive), ("imu", device.imu)):
         if board and "://" not in board.port:
-            yield port_finding(key, board.port, member.link.call("serial_port", path=board.port))
+            port = member.link.call("serial_port", path=board.port)
+            yield port_finding(key, board.port, port, () if port else member.link.call("uarts"))
     if device.camera:
         if device.camera.recording is None:
             yield camera_finding(member.link.call("cameras"), device.camera)
@@ -114,12 +112,28 @@ def _equipment(member: Member, device: Device, facts: Facts) -> Iterator[Finding
             yield Finding("problem", problem)
 
 
-def port_finding(key: str, path: str, port: dict[str, object] | None) -> Finding:
+def port_finding(key: str, path: str, port: dict[str, object] | None, others: Sequence[str] = ()) -> Finding:
     """Judge what `steward.facts.serial_port` found."""
     if port is None:
-        return Finding("problem", f"{path} does not exist. Plug the board in, or correct `{key}.port`.")
+        has = f" (it has {', '.join(others)})" if others else ""
+        return Finding("problem", f"{path} does not exist{has}. {_port_fix(path, f'`{key}.port`')}")
     denied = f"{path} may not be opened. Run `sudo usermod -aG {port['group']} $USER` there, then restart it."
-    return _verdict(None if port["usable"] else denied, f"{path} may be opened")
+    return verdict(None if port["usable"] else denied, f"{path} may be opened")
+
+
+def _port_fix(path: str, key: str) -> str:
+    """A Pi 4's own UARTs are off until its firmware is told otherwise."""
+    enable = "to /boot/firmware/config.txt and reboot"
+    if path == "/dev/ttyAMA1":
+        return (
+            "Since Linux 6, a Pi 4's extra UARTs are ttyAMA2 to 5, numbered as their overlays are. Add one, "
+            f"such as `dtoverlay=uart3`, {enable}, and correct {key} to match, such as /dev/ttyAMA3."
+        )
+    if found := re.fullmatch(r"/dev/ttyAMA([2-5])", path):
+        return f"On a Pi 4, add `dtoverlay=uart{found[1]}` {enable}; or correct {key}."
+    if path in ("/dev/ttyAMA0", "/dev/serial0", "/dev/ttyS0"):
+        return f"On a Pi 4, add `enable_uart=1` and `dtoverlay=disable-bt` {enable}; or correct {key}."
+    return f"Plug the board in, or correct {key}."
 
 
 def camera_finding(speeds: list[float], camera: Camera) -> Finding:
@@ -160,7 +174,7 @@ def _files(lab: Lab, name: str) -> Iterator[Finding]:
         yield Finding("warning", f"its camera's place is typed in, not calibrated. {fix}")
     weights = lab.path((device.detector or Detector()).weights)
     missing = f"the weights {weights} do not exist. Make them with `python -m calibration.detector`."
-    yield _verdict(None if weights.is_file() else missing, f"weights {weights}")
+    yield verdict(None if weights.is_file() else missing, f"weights {weights}")
 
 
 def _rigid_bodies(lab: Lab, names: list[str], answers: Answers) -> Iterator[Finding]:
@@ -186,7 +200,7 @@ def _rigid_bodies(lab: Lab, names: list[str], answers: Answers) -> Iterator[Find
                 "or correct `rigid_body`."
             )
             known = body in bodies or body in bodies.values()
-            yield _verdict(None if known else absent, f"Motive lists {body!r}")
+            yield verdict(None if known else absent, f"Motive lists {body!r}")
 
 
 def _ask_motive(lab: Lab) -> dict[int, str]:

@@ -1,7 +1,7 @@
 """A lab's processes on their hosts, and doing something to all of them at once."""
 
-import sys
 import threading
+import time
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from typing import Any, TypeVar
@@ -10,15 +10,17 @@ import msgspec
 from msgspec import Struct
 
 from testbed.bus.routes import BROKER, CENTER, MOCAP, WORLD
-from testbed.cli import say
-from testbed.deploy.link import Link, run_here, steward_command
-from testbed.deploy.needs import SYSTEM_MODULES, Facts, uses_system_packages
+from testbed.deploy.holders import Holder
+from testbed.deploy.link import Link, LocalLink, steward_command
+from testbed.deploy.needs import SYSTEM_MODULES, Facts, sought_modules, uses_system_packages
 from testbed.deploy.ssh import Dialler
-from testbed.errors import InputError, LabError
+from testbed.errors import InputError, LabError, say
+from testbed.lab.identity import Hub, this_hub
 from testbed.lab.opening import Lab
 
 DEFAULT_ROOT = "~/smc-testbed"
 LOCAL_ROOT = "installed"  # in the lab's state folder
+FRESH = 0.5  # an agent that heard the broker this recently is on the bus
 
 Result = TypeVar("Result")
 _telling = threading.Lock()
@@ -33,10 +35,24 @@ class Setup(Struct, frozen=True):
     python: str
     venv: str | None  # None to run on `python` itself
     deployed: float = 0.0  # when, by the hub's clock; the same for all that one deploy changed
+    environment: dict[str, str] | None = None  # None to take that of whoever starts it
 
     def same_as(self, other: "Setup | None") -> bool:
         """Whether they differ at most in when they were deployed."""
         return other is not None and self == msgspec.structs.replace(other, deployed=self.deployed)
+
+
+class Presence(Struct, frozen=True):
+    """An agent, as `testbed.lab.presence` tells of it."""
+
+    joined: bool
+    hub_silent_for: float
+    problem: str | None
+
+    @property
+    def on_bus(self) -> bool:
+        """Whether the broker is returning its echoes."""
+        return self.joined and self.hub_silent_for < FRESH
 
 
 class State(Struct, frozen=True):
@@ -44,6 +60,7 @@ class State(Struct, frozen=True):
 
     history: list[Setup] = []
     running: Setup | None = None
+    presence: Presence | None = None
     restarts: int = 0
     last_exit: str | None = None
 
@@ -74,19 +91,33 @@ class Member:
         self.device = lab.inventory.devices.get(name)
         self.host = self.device.host if self.device and lab.backend != "virtual" else None
         self.state = State()
+        self.holder: Holder | None = None  # another hub's claim on its host
+        self.owned = True  # whether its host has this hub on record
+        self.mended = False  # whether a folder that it runs from had to be made
+        self.link: Link | LocalLink
+        self.login = ""  # what there is to say about how its host was reached
         self._stack = ExitStack()
 
-    def connect(self, dialler: Dialler) -> None:
+    def connect(self, dialler: Dialler, hub: Hub) -> None:
         """Start its steward and learn its state."""
         if self.host is None:
-            command = steward_command(sys.executable, str(self.lab.state / LOCAL_ROOT), self.name)
-            self.link = Link(self._stack.enter_context(run_here(command)), "this machine")
+            self.link = LocalLink(self.lab.state / LOCAL_ROOT, self.name, self._stack)
         else:
             settings = self.lab.ssh(self.name)
             python = settings.python or "python3"
-            command = steward_command(python.removeprefix("~/"), settings.root or DEFAULT_ROOT, self.name)
-            self.link = Link(self._stack.enter_context(dialler.run(self.name, command)), self.host, python)
+            command = steward_command(python, settings.root or DEFAULT_ROOT, self.name)
+            pipe, self.login = self._stack.enter_context(dialler.run(self.name, command))
+            self.link = Link(pipe, self.host, python)
+            known = self.link.call("introduce", hub=msgspec.to_builtins(hub) | {"since": time.time()})
+            self.holder, self.owned = msgspec.convert(known["holder"], Holder | None), known["owned"]
         self.refresh()
+
+    def reserve(self, doing: str, take_over: bool) -> None:
+        """Keep other hubs off its host until the connection closes, or say who has it."""
+        if self.host:
+            self.holder = msgspec.convert(self.link.call("reserve", doing=doing), Holder | None)
+            if self.holder and (refusal := self.holder.refusal(take_over)):
+                raise refusal
 
     def refresh(self) -> State:
         """Learn its state afresh."""
@@ -95,8 +126,12 @@ class Member:
 
     def facts(self) -> Facts:
         """Probe its host."""
-        looked_for = SYSTEM_MODULES if self.device and uses_system_packages(self.lab, self.device) else ()
-        return msgspec.convert(self.link.call("describe", modules=looked_for), Facts)
+        device, wanted = self.device, dict[str, object](modules=())
+        if device and self.host:
+            wanted["typed"] = {name: str(value) for name, value in device.environment.items()}
+        if device and uses_system_packages(self.lab, device):
+            wanted |= {"modules": SYSTEM_MODULES, "sought": sought_modules(device)}
+        return msgspec.convert(self.link.call("describe", None, **wanted), Facts)
 
     def cannot_reach_hub(self, port: int) -> str | None:
         """Why its host cannot connect to this port of the hub, with the fix."""
@@ -173,15 +208,15 @@ def every(
 class Fleet:
     """Connections to the named processes' hosts, for as long as the `with` block lasts."""
 
-    def __init__(self, lab: Lab, names: Iterable[str], dialler: Dialler) -> None:
+    def __init__(self, lab: Lab, names: Iterable[str], dialler: Dialler, changing: bool = False) -> None:
         self.lab = lab
         self._all = [Member(lab, name) for name in dict.fromkeys(names)]
-        self._dialler = dialler
+        self._dialler, self._hub = dialler, this_hub(lab, create=changing)
         self.members: list[Member] = []  # those that were reached
         self.unreached: dict[str, LabError] = {}
 
     def __enter__(self) -> "Fleet":
-        _, self.unreached = each(self._all, lambda member: member.connect(self._dialler))
+        _, self.unreached = each(self._all, lambda member: member.connect(self._dialler, self._hub))
         self.members = [member for member in self._all if member.name not in self.unreached]
         return self
 

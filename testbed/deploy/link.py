@@ -1,34 +1,41 @@
 """The hub's end of a conversation with a steward, on this machine or over SSH."""
 
+import io
 import json
 import socket
 import subprocess
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, Protocol
 
-from testbed.deploy.steward.session import MARK
-from testbed.deploy.steward.store import CHUNK
+from testbed.deploy.steward.seals import CHUNK
+from testbed.deploy.steward.session import MARK, Steward
 from testbed.errors import LabError
 
 PATIENCE = 30.0
 UPLOAD_PATIENCE = 900.0  # a Pi unpacks wheels onto an SD card
+SLOW = {"inspect", "commit", "try_import"}  # these may read a whole venv from one
+LOOKING = {"state", "describe", "inspect", "read_log"}
+
+# In the order in which they import each other.
+MODULES = "seals environment store history supervision service facts claims boot session".split()  # noqa: SIM905
 
 # Any Python can run this far, so one that is too old says so. The steward's modules follow on standard input.
 BOOTSTRAP = """\
 import sys
 sys.path[:] = [entry for entry in sys.path if entry]
 if sys.version_info < (3, 10):
-    sys.exit("its Python is %d.%d and agents need 3.10 or newer. Install one and name it as `ssh.python`."
-             % sys.version_info[:2])
+    sys.exit("its Python is %d.%d and agents need 3.10 or newer. Install one and name it as `ssh.python`. "
+             "A Jetson needs JetPack 6: see docs/deploy.md." % sys.version_info[:2])
 import json, types
-for name, source in json.loads(sys.stdin.buffer.readline()):
+sources = sys.stdin.buffer.readline().decode()
+for name, source in json.loads(sources):
     module = sys.modules[name] = types.ModuleType(name)
     exec(compile(source, name, "exec"), vars(module))
-module.serve(*sys.argv[1:])
+module.serve(sources, *sys.argv[1:])
 """
 
 Files = Mapping[str, Path | bytes]
@@ -68,7 +75,7 @@ def _steward_source() -> bytes:
     folder = Path(__file__).parent / "steward"
     modules = [
         (f"testbed.deploy.steward.{name}", (folder / f"{name}.py").read_text(encoding="utf-8"))
-        for name in ("store", "service", "facts", "session")
+        for name in MODULES
     ]
     return json.dumps(modules).encode() + b"\n"
 
@@ -96,14 +103,12 @@ class Link:
         request, self._unsent = self._unsent + json.dumps([operation, arguments]).encode() + b"\n", b""
         try:
             self._send([request, *(files or {}).values()])
-            reply = self._read(UPLOAD_PATIENCE if files else PATIENCE)
+            reply = self._read(UPLOAD_PATIENCE if files or operation in SLOW else PATIENCE)
         except (TimeoutError, EOFError) as error:
             self._failure = LabError(self._explain(error, uploading=files is not None))
             self._pipe.close()
             raise self._failure from None
-        if "error" in reply:
-            raise LabError(reply["error"])
-        return reply["result"]
+        return _result(reply)
 
     def _send(self, contents: list[Path | bytes]) -> None:
         self._pipe.settimeout(PATIENCE)
@@ -140,6 +145,28 @@ class Link:
         what = "fell silent" if isinstance(error, TimeoutError) else "was cut"
         during = " during an upload" if uploading else ""
         return f"the connection to {self._where} {what}{during}. Check its power and network, and try again."
+
+
+class LocalLink:
+    """As `Link`, for a process on the hub. Only a change needs a steward that could outlive this command."""
+
+    def __init__(self, root: Path, name: str, stack: ExitStack) -> None:
+        self._here, self._stack = Steward(root, name, io.BytesIO()), stack
+        self._command = steward_command(sys.executable, str(root), name)
+        self._apart: Link | None = None
+
+    def call(self, operation: str, files: Files | None = None, **arguments: Any) -> Any:
+        """Have the steward do something, sending `files` along, and give its result."""
+        if operation in LOOKING:
+            return _result(self._here.answer(operation, arguments))
+        self._apart = self._apart or Link(self._stack.enter_context(run_here(self._command)), "this machine")
+        return self._apart.call(operation, files, **arguments)
+
+
+def _result(reply: dict[str, Any]) -> Any:
+    if "error" in reply:
+        raise LabError(reply["error"])
+    return reply["result"]
 
 
 def _chunks(content: Path | bytes) -> Iterator[bytes]:

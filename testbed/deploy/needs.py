@@ -37,6 +37,8 @@ class Facts(Struct, frozen=True):
     writable: bool
     free: int
     modules: dict[str, str]  # which of `SYSTEM_MODULES` it has, with their versions
+    package_folders: list[str] = []  # where its Python has them and all others
+    environment: dict[str, str] = {}  # the agent's own variables
 
 
 class Needs(Struct, frozen=True):
@@ -45,12 +47,17 @@ class Needs(Struct, frozen=True):
     requirements: list[str]
     wheels: list[Path] = []  # files on the hub that the inventory names
     kept: dict[str, str] = {}  # the system's own packages, with their versions
-    system_packages: bool = False
 
 
 def uses_system_packages(lab: Lab, device: Device) -> bool:
-    """Only a real camera needs anything that the device's maker installed."""
+    """Only a real camera needs what the device's maker built, in place of a wheel."""
     return lab.backend == "hardware" and device.camera is not None
+
+
+def sought_modules(device: Device) -> list[str]:
+    """Those of a camera host's own builds that it is worth looking hard for."""
+    needs_torch = (device.detector or Detector()).driver == "ultralytics"
+    return ["pyrealsense2", *(TORCH if needs_torch else ())]
 
 
 def device_needs(lab: Lab, name: str, facts: Facts) -> Needs:
@@ -69,7 +76,7 @@ def device_needs(lab: Lab, name: str, facts: Facts) -> Needs:
     kept = {module: version for module, version in facts.modules.items() if module in NEVER_REPLACED}
     requirements += _vision(device, facts)
     wanted = sorted(text for text in requirements if Requirement(text).name.lower() not in kept)
-    return Needs(wanted, wheels, kept, bool(kept) or device.platform == "jetson-orin-nx")
+    return Needs(wanted, wheels, kept)
 
 
 def _vision(device: Device, facts: Facts) -> Iterator[str]:
@@ -91,7 +98,8 @@ def lacks_torch(device: Device, facts: Facts) -> str | None:
         return None
     return (
         f"{facts.executable} has no {' or '.join(missing)}, so ultralytics is left out. Install NVIDIA's "
-        "builds for its JetPack and deploy again, or use the detector's `driver: onnx`."
+        "builds for JetPack 6, name the Python that has them as `ssh.python`, or use the detector's "
+        "`driver: onnx`."
     )
 
 

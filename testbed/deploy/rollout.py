@@ -1,20 +1,20 @@
 """Changes what a lab runs: deploy, rollback, start and stop. A change holds everywhere or nowhere."""
 
 import time
+from collections.abc import Iterable
 from dataclasses import replace as replace_field
 
 import msgspec
 from msgspec.structs import replace
 
 from testbed.bus.routes import BROKER
-from testbed.cli import say
 from testbed.deploy.answers import Answers, answers_as, await_answers, survey
 from testbed.deploy.fleet import LOCAL_ROOT, Failures, Fleet, Member, Setup, choose, each, every, hub_names
 from testbed.deploy.needs import own_packages
 from testbed.deploy.ssh import Dialler
 from testbed.deploy.staging import Stager
 from testbed.deploy.steward.service import Service
-from testbed.errors import InputError, LabError
+from testbed.errors import InputError, LabError, say
 from testbed.lab.lock import hold
 from testbed.lab.opening import Lab
 from testbed.lab.process_startup import FILE_NAME, read_configuration
@@ -29,13 +29,19 @@ Histories = dict[Member, list[Setup]]  # what each process is to have, ending in
 
 
 def deploy(
-    lab: Lab, dialler: Dialler, only: str | None = None, timeout: float = TIMEOUT, boot: bool | None = None
+    lab: Lab,
+    dialler: Dialler,
+    only: str | None = None,
+    timeout: float = TIMEOUT,
+    boot: bool | None = None,
+    take_over: bool = False,
 ) -> None:
     """Bring the chosen processes to this code and inventory."""
     chosen = choose(lab, only)
     _check_inputs(lab, chosen, boot)
-    with hold(lab, "fab deploy"), Fleet(lab, [*hub_names(lab), *chosen], dialler) as fleet:
+    with hold(lab, "fab deploy"), Fleet(lab, [*hub_names(lab), *chosen], dialler, changing=True) as fleet:
         fleet.require_all()
+        _reserve(fleet.members, "fab deploy", take_over)
         stager = Stager(lab_processes(lab, lab.state))
         setups = every(fleet.members, stager.stage, "Nothing was switched: the lab runs as it did.")
         now, histories = time.time(), Histories()
@@ -44,6 +50,9 @@ def deploy(
             serves = state.running and state.current and state.current.configuration == setup.configuration
             unchanged = setup.same_as(state.current) or (member.name not in chosen and serves)
             histories[member] = state.history + ([] if unchanged else [replace(setup, deployed=now)])
+        if any(member.mended or member.holder for member in fleet.members):  # an upload takes its time
+            _reserve(fleet.members, "fab deploy", take_over)
+            every(fleet.members, Member.refresh)
         _change(lab, histories, timeout)
         _stop_strays(lab)
         if boot is not None:
@@ -53,11 +62,14 @@ def deploy(
             )
 
 
-def rollback(lab: Lab, dialler: Dialler, only: str | None = None, timeout: float = TIMEOUT) -> None:
+def rollback(
+    lab: Lab, dialler: Dialler, only: str | None = None, timeout: float = TIMEOUT, take_over: bool = False
+) -> None:
     """Undo the newest deploy that changed any of the chosen processes."""
     chosen = choose(lab, only)
-    with hold(lab, "fab rollback"), Fleet(lab, [BROKER, *chosen], dialler) as fleet:
+    with hold(lab, "fab rollback"), Fleet(lab, [BROKER, *chosen], dialler, changing=True) as fleet:
         fleet.require_all()
+        _reserve(fleet.members, "fab rollback", take_over)
         able = [member for member in fleet.members if member.name in chosen and member.state.history[1:]]
         if not able:
             raise LabError("there is no earlier release to go back to. Nothing was changed.")
@@ -67,9 +79,12 @@ def rollback(lab: Lab, dialler: Dialler, only: str | None = None, timeout: float
         _change(lab, histories | {member: member.state.history[:-1] for member in undone}, timeout)
 
 
-def start(lab: Lab, dialler: Dialler, only: str | None = None, timeout: float = TIMEOUT) -> None:
+def start(
+    lab: Lab, dialler: Dialler, only: str | None = None, timeout: float = TIMEOUT, take_over: bool = False
+) -> None:
     """Start the chosen processes as they were last deployed, on every host that can be reached."""
-    with hold(lab, "fab start"), Fleet(lab, [BROKER, *choose(lab, only)], dialler) as fleet:
+    with hold(lab, "fab start"), Fleet(lab, [BROKER, *choose(lab, only)], dialler, changing=True) as fleet:
+        _reserve(fleet.members, "fab start", take_over)
         _change(lab, _as_deployed(fleet.members), timeout)
         if fleet.unreached:
             raise Failures(fleet.unreached, "The others are running.")
@@ -78,7 +93,7 @@ def start(lab: Lab, dialler: Dialler, only: str | None = None, timeout: float = 
 def stop(lab: Lab, dialler: Dialler, only: str | None = None) -> None:
     """Stop the chosen processes, on every host that can be reached."""
     with hold(lab, "fab stop"), Fleet(lab, choose(lab, only), dialler) as fleet:
-        stopped, errors = each(fleet.members, lambda member: member.link.call("stop"))
+        stopped, errors = each(fleet.members, _stop)
         if only is None:
             _stop_strays(lab)
         _publish(lab)
@@ -86,6 +101,17 @@ def stop(lab: Lab, dialler: Dialler, only: str | None = None) -> None:
             print(f"Stopped {', '.join(stopped)}.")
         if errors := fleet.unreached | errors:
             raise Failures(errors, "What could not be stopped may still be running.")
+
+
+def _stop(member: Member) -> None:
+    if member.holder and (refusal := member.holder.refusal()):
+        raise refusal
+    member.link.call("stop")
+
+
+def _reserve(members: Iterable[Member], doing: str, take_over: bool) -> None:
+    devices = [member for member in members if member.host]
+    every(devices, lambda member: member.reserve(doing, take_over), "The devices were left as they are.")
 
 
 def _check_inputs(lab: Lab, chosen: list[str], boot: bool | None) -> None:
@@ -106,19 +132,29 @@ def _as_deployed(members: list[Member]) -> Histories:
 def _change(lab: Lab, histories: Histories, timeout: float) -> None:
     """Restart what does not already run and answer as it should; then keep all of that, or none."""
     wanted = {member: history[-1] for member, history in histories.items()}
-    settled = [member for member, setup in wanted.items() if member.state.running == setup]
+    settled = [one for one, setup in wanted.items() if one.state.running == setup and not one.mended]
     bus_is_up = _publish(lab)
-    answers = survey(lab, [member.name for member in settled])
-    if bus_is_up and BROKER in answers:
-        settled = [member for member in settled if answers_as(answers, member.name, wanted[member])]
-    else:
-        settled = [member for member in settled if member.name != BROKER]
-    changing = [member for member in wanted if member not in settled]
-    if changing:
-        answers = _try_out(lab, wanted, changing, timeout)
-        unsure = "That host goes back by itself, while the others have switched. Run the command again."
-        every(changing, lambda member: _commit(member, histories[member]), unsure)
-    _report(wanted, changing, answers)
+    agents = {member.name: member.state.presence for member in wanted if member.name != BROKER}
+    problems = {name: found.problem for name, found in agents.items() if found and found.on_bus}
+    if not (agents and problems.keys() == agents.keys() and len(settled) == len(wanted)):
+        answers = survey(lab, [member.name for member in settled])
+        if bus_is_up and BROKER in answers:
+            settled = [member for member in settled if answers_as(answers, member.name, wanted[member])]
+        else:
+            settled = [member for member in settled if member.name != BROKER]
+        if changing := [member for member in wanted if member not in settled]:
+            answers = _try_out(lab, wanted, changing, timeout)
+            unsure = "That host goes back by itself, while the others have switched. Run the command again."
+            every(changing, lambda member: _commit(member, histories[member]), unsure)
+        problems = {name: status.problem for name, status in answers.items() if status}
+    every([member for member in wanted if not member.owned], _own)
+    _report(wanted, settled, problems)
+
+
+def _own(member: Member) -> None:
+    member.link.call("own")
+    if holder := member.holder:
+        member.tell(f"taken over; it was {holder}{', who has vanished' * holder.lapsed}")
 
 
 def _try_out(lab: Lab, wanted: dict[Member, Setup], changing: list[Member], timeout: float) -> Answers:
@@ -163,13 +199,13 @@ def _commit(member: Member, history: list[Setup]) -> None:
         member.tell(f"warning: old releases were not removed: {error}")
 
 
-def _report(wanted: dict[Member, Setup], changed: list[Member], answers: Answers) -> None:
+def _report(wanted: dict[Member, Setup], settled: list[Member], problems: dict[str, str | None]) -> None:
     width = max(len(member.name) for member in wanted)
     for member, setup in wanted.items():
-        print(f"{member.name:{width}}  {setup.release}  {'started' if member in changed else 'unchanged'}")
+        print(f"{member.name:{width}}  {setup.release}  {'unchanged' if member in settled else 'started'}")
     for member in wanted:
-        if (status := answers.get(member.name)) and status.problem:
-            member.tell(f"warning: {status.problem}")
+        if problem := problems.get(member.name):
+            member.tell(f"warning: {problem}")
 
 
 def _publish(lab: Lab) -> bool:

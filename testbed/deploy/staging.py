@@ -3,6 +3,7 @@
 import hashlib
 import sys
 import threading
+from collections.abc import Callable
 from pathlib import Path
 
 import msgspec
@@ -17,7 +18,7 @@ from testbed.deploy.needs import (
     obstacle,
     uses_system_packages,
 )
-from testbed.deploy.steward.store import checksum
+from testbed.deploy.steward.seals import SEAL, checksum
 from testbed.deploy.wheelhouse import Wheelhouse, short_hash
 from testbed.errors import LabError
 from testbed.lab.process_startup import FILE_NAME
@@ -32,6 +33,11 @@ def unwritable(facts: Facts) -> str | None:
     return None if facts.writable else f"{facts.root} cannot be written. Name another as `ssh.root`."
 
 
+def venv_name(wheelhouse: Wheelhouse, facts: Facts) -> str:
+    """It follows from all that goes into the venv."""
+    return short_hash(wheelhouse.name, facts.executable, facts.package_folders)
+
+
 class Stager:
     """Stages one deploy. Processes that share a host and an install folder share their uploads."""
 
@@ -40,6 +46,7 @@ class Stager:
         self._code = {name: file.read_bytes() for name, file in source_files().items()}
         self._release = release_name()
         self._turns: dict[object, threading.Lock] = {}
+        self._mended: dict[object, bool] = {}  # for each folder that is now sound
 
     def stage(self, member: Member) -> Setup:
         """Upload what its host lacks, and give the setup that is then ready to start."""
@@ -55,45 +62,58 @@ class Stager:
         }
         self._put(member, facts, "configuration", process.configuration.digest, own)
         python = facts.executable if venv else sys.executable
-        return Setup(self._release, process.configuration.digest, process.module, python, venv)
+        environment = facts.environment if member.host else None
+        digest = process.configuration.digest
+        return Setup(self._release, digest, process.module, python, venv, environment=environment)
 
     def _put(self, member: Member, facts: Facts, kind: str, name: str, files: Files) -> None:
-        folder = f"{kind}s/{name}"
-        checksums = {
-            path: hashlib.sha256(content).hexdigest() if isinstance(content, bytes) else checksum(content)
-            for path, content in files.items()
-        }
-        with self._turn(member, facts, folder):
-            if not member.link.call("holds", folder=folder, checksums=checksums):
-                _check_room(facts, _total(files))
-                if member.host:
-                    member.tell(f"uploading {kind} {name} ({_readable(_total(files))})")
-                member.link.call("put", files, folder=folder, checksums=checksums)
+        def upload(folder: str) -> None:
+            checksums = {
+                path: hashlib.sha256(content).hexdigest() if isinstance(content, bytes) else checksum(content)
+                for path, content in files.items()
+            }
+            _check_room(facts, _total(files))
+            if member.host:
+                member.tell(f"uploading {kind} {name} ({_readable(_total(files))})")
+            member.link.call("put", files, folder=folder, checksums=checksums)
+
+        self._provide(member, facts, f"{kind}s/{name}", upload)
 
     def _venv(self, member: Member, facts: Facts) -> str | None:
         """The name of its venv, or None where this Python serves."""
         lab, device = member.lab, member.device
         if device is None or (member.host is None and installed_here(lab, member.name)):
             return None
-        if problem := obstacle(facts):
+        if member.host and (problem := obstacle(facts)):
             raise LabError(problem)
         if uses_system_packages(lab, device) and (warning := lacks_torch(device, facts)):
             member.tell(f"warning: {warning}")
-        needs = device_needs(lab, member.name, facts)
-        wheelhouse = Wheelhouse(needs, facts)
-        name = short_hash(wheelhouse.name, facts.executable, needs.system_packages)
-        folder = f"venvs/{name}"
-        with self._turn(member, facts, folder):
-            if not member.link.call("has_venv", folder=folder):
-                wheels = {wheel.name: wheel for wheel in wheelhouse.wheels(member.tell)}
-                _check_room(facts, UNPACKED * _total(wheels))
-                member.tell(f"building venv {name} from {len(wheels)} wheels ({_readable(_total(wheels))})")
-                member.link.call("build_venv", wheels, folder=folder, system_packages=needs.system_packages)
+        wheelhouse = Wheelhouse(device_needs(lab, member.name, facts), facts)
+        name = venv_name(wheelhouse, facts)
+
+        def build(folder: str) -> None:
+            wheels = {wheel.name: wheel for wheel in wheelhouse.wheels(member.tell)}
+            _check_room(facts, UNPACKED * _total(wheels))
+            member.tell(f"building venv {name} from {len(wheels)} wheels ({_readable(_total(wheels))})")
+            member.link.call("build_venv", wheels, folder=folder, sees=facts.package_folders)
+
+        self._provide(member, facts, f"venvs/{name}", build)
         return name
 
-    def _turn(self, member: Member, facts: Facts, folder: str) -> threading.Lock:
+    def _provide(self, member: Member, facts: Facts, folder: str, make: Callable[[str], None]) -> None:
+        """Make the folder, unless it is there and sound."""
         port = member.lab.ssh(member.name).port if member.host else None
-        return self._turns.setdefault((member.host, port, facts.root, folder), threading.Lock())
+        place = member.host, port, facts.root, folder
+        with self._turns.setdefault(place, threading.Lock()):
+            if place not in self._mended:
+                found = member.link.call("inspect", folder=folder)
+                damaged = found["damaged"] not in (None, SEAL)  # version 1 sealed nothing
+                if damaged:
+                    member.tell(f"{folder}/{found['damaged']} is damaged, so that folder is made anew")
+                if found["damaged"] or not found["present"]:
+                    make(folder)
+                self._mended[place] = bool(found["damaged"]) or not found["present"]
+        member.mended |= self._mended[place]
 
 
 def _total(files: Files) -> int:

@@ -5,11 +5,10 @@ import time
 from datetime import timedelta
 from typing import Any
 
-from testbed.cli import say
 from testbed.deploy.answers import Answers, survey
 from testbed.deploy.fleet import Failures, Fleet, Member, choose, each
 from testbed.deploy.ssh import Dialler
-from testbed.errors import LabError
+from testbed.errors import LabError, say
 from testbed.lab.opening import Lab
 from testbed.lab.process_table import lab_processes
 from testbed.lab.release import release_name
@@ -36,6 +35,9 @@ def status(lab: Lab, dialler: Dialler, only: str | None = None, as_json: bool = 
         "silent": LabError("started, but not answering on the bus. See `fab logs` and `fab doctor`."),
     }
     down = {name: fixes[row["state"]] for name, row in rows.items() if row["state"] in fixes}
+    for name, member in members.items():
+        if rows[name]["state"] == "taken" and member.holder and (refusal := member.holder.refusal()):
+            down[name] = refusal
     if errors := fleet.unreached | down:
         raise Failures(errors)
 
@@ -47,6 +49,8 @@ def _row(name: str, member: Member | None, answers: Answers, digest: str | None)
         state = "running"
     elif member is None:
         state = "unreachable"
+    elif member.holder and not member.holder.lapsed:
+        state = "taken"
     else:
         state = "silent" if member.state.running else "stopped" if setup else "not deployed"
     known = heard or setup
@@ -54,6 +58,7 @@ def _row(name: str, member: Member | None, answers: Answers, digest: str | None)
         "state": state,
         "release": known.release if known else None,
         "up_to_date": (known.release, known.configuration) == (release_name(), digest) if known else None,
+        "holder": str(member.holder) if member and member.holder and not member.holder.lapsed else None,
         "restarts": member.state.restarts if member and member.state.running else None,
     } | {key: getattr(heard, key, None) for key in HEARD}
 

@@ -1,5 +1,6 @@
 """The `fab` commands. Each imports its work when it is called, so that `fab --list` answers at once."""
 
+import gc
 import inspect
 import math
 import os
@@ -8,9 +9,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
+from fabric import Config
 from invoke import Collection, Task
 
-from testbed.errors import InputError, LabError
+from testbed.errors import InputError, LabError, require_unix, say
 
 if TYPE_CHECKING:
     from testbed.deploy.ssh import Dialler
@@ -25,6 +27,7 @@ HELP = {
     "timeout": "Seconds for agents to answer on the bus (default: 30).",
     "trust": "SHA256:...,SHA256:...: add the unknown host keys with these fingerprints to known_hosts.",
     "boot": "on or off: whether devices start their agents when they boot (default: as it is).",
+    "take-over": "Take idle devices from another hub that holds them.",
     "json": "Print JSON in place of the table.",
     "lines": "How many of each log's last lines (default: 20).",
     "follow": "Go on printing new lines until Ctrl-C.",
@@ -35,8 +38,21 @@ namespace = Collection()
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # numpy comes with the messages, and its threads only spin
 
 
+def _leniently(load: Callable[[Any], None]) -> Callable[[Any], None]:
+    def load_ssh_config(config: Any) -> None:
+        with suppress(Exception):
+            load(config)
+
+    return load_ssh_config
+
+
+# Before any task, `fab` has paramiko parse ~/.ssh/config, and dies on much that OpenSSH takes. These tasks ask
+# OpenSSH instead; a lab's own tasks still get what paramiko can read.
+Config.load_ssh_config = _leniently(Config.load_ssh_config)
+
+
 def _task(body: Callable[..., None]) -> Callable[..., None]:
-    flags = list(inspect.signature(body).parameters)[1:]
+    flags = [name.replace("_", "-") for name in inspect.signature(body).parameters][1:]
     namespace.add_task(Task(body, help={flag: HELP[flag] for flag in flags}, auto_shortflags=False))
     return body
 
@@ -46,11 +62,12 @@ def _lab(
     context: Any, inventory: Text, backend: Text, trust: Text = None
 ) -> Iterator[tuple["Lab", "Dialler"]]:
     """Open the lab, and turn whatever a user can cause into one message and an exit status."""
-    from testbed.cli import say
-    from testbed.deploy.ssh import Dialler
-    from testbed.lab.opening import open_lab
-
     try:
+        require_unix("`fab`")
+        from testbed.deploy.ssh import Dialler
+        from testbed.lab.opening import open_lab
+
+        gc.freeze()  # or every collection, and the exit, would go through all of Fabric
         lab = open_lab(inventory, backend)
         yield lab, Dialler(lab, context.config, [text.strip() for text in (trust or "").split(",")])
     except LabError as error:
@@ -88,6 +105,7 @@ def deploy(
     timeout: str = "30",
     trust: Text = None,
     boot: Text = None,
+    take_over: bool = False,
 ) -> None:
     """Install and start the lab's agents. Example: fab deploy
 
@@ -95,34 +113,46 @@ def deploy(
 
     Example: fab deploy --backend bench --only target,rsu1
     """
-    from testbed.deploy import rollout
-
     with _lab(context, inventory, backend, trust) as (lab, dialler):
+        from testbed.deploy import rollout
+
         if boot not in (None, "on", "off"):
             raise InputError(f"--boot {boot} is neither on nor off.")
-        rollout.deploy(lab, dialler, only, _seconds(timeout), None if boot is None else boot == "on")
+        rollout.deploy(
+            lab, dialler, only, _seconds(timeout), None if boot is None else boot == "on", take_over
+        )
 
 
 @_task
 def rollback(
-    context: Any, inventory: Text = None, backend: Text = None, only: Text = None, timeout: str = "30"
+    context: Any,
+    inventory: Text = None,
+    backend: Text = None,
+    only: Text = None,
+    timeout: str = "30",
+    take_over: bool = False,
 ) -> None:
     """Undo the last deploy. Example: fab rollback --only target"""
-    from testbed.deploy import rollout
-
     with _lab(context, inventory, backend) as (lab, dialler):
-        rollout.rollback(lab, dialler, only, _seconds(timeout))
+        from testbed.deploy import rollout
+
+        rollout.rollback(lab, dialler, only, _seconds(timeout), take_over)
 
 
 @_task
 def start(
-    context: Any, inventory: Text = None, backend: Text = None, only: Text = None, timeout: str = "30"
+    context: Any,
+    inventory: Text = None,
+    backend: Text = None,
+    only: Text = None,
+    timeout: str = "30",
+    take_over: bool = False,
 ) -> None:
     """Start agents as they were last deployed. Example: fab start"""
-    from testbed.deploy import rollout
-
     with _lab(context, inventory, backend) as (lab, dialler):
-        rollout.start(lab, dialler, only, _seconds(timeout))
+        from testbed.deploy import rollout
+
+        rollout.start(lab, dialler, only, _seconds(timeout), take_over)
 
 
 @_task
@@ -131,9 +161,9 @@ def stop(context: Any, inventory: Text = None, backend: Text = None, only: Text 
 
     This is refused during a run; `testbed estop` stops the cars at any time.
     """
-    from testbed.deploy import rollout
-
     with _lab(context, inventory, backend) as (lab, dialler):
+        from testbed.deploy import rollout
+
         rollout.stop(lab, dialler, only)
 
 
@@ -145,9 +175,9 @@ def status(
 
     Release, uptime, restarts, clock offset, battery and rates. Exits with 1 unless all answer.
     """
-    from testbed.deploy.status import status as show
-
     with _lab(context, inventory, backend) as (lab, dialler):
+        from testbed.deploy.status import status as show
+
         show(lab, dialler, only, json)
 
 
@@ -161,9 +191,9 @@ def logs(
     follow: bool = False,
 ) -> None:
     """Print agents' logs. Example: fab logs --only target --follow"""
-    from testbed.deploy.status import logs as show
-
     with _lab(context, inventory, backend) as (lab, dialler), suppress(KeyboardInterrupt):
+        from testbed.deploy.status import logs as show
+
         show(lab, dialler, only, _number("lines", lines, 0), follow)
 
 
@@ -173,7 +203,7 @@ def doctor(context: Any, inventory: Text = None, backend: Text = None, only: Tex
 
     It changes nothing, and works before the first deploy. Exits with 1 if it finds a problem.
     """
-    from testbed.deploy.doctor import doctor as examine
-
     with _lab(context, inventory, backend) as (lab, dialler):
+        from testbed.deploy.doctor import doctor as examine
+
         examine(lab, dialler, only)

@@ -11,8 +11,7 @@ from typing import get_args
 from msgspec.structs import asdict, replace
 
 from testbed.bus.routes import HUB_NAMES
-from testbed.cli import say
-from testbed.errors import InputError
+from testbed.errors import InputError, say
 from testbed.files import read_document
 from testbed.lab.calibration_files import camera_pose, read_intrinsics, read_noise
 from testbed.schema.inventory import BUILT_IN_DRIVERS, Backend, Camera, Inventory, Ssh
@@ -111,6 +110,9 @@ def _problems(inventory: Inventory) -> Iterator[Problem]:
             yield here, f"the {inventory.backend} backend needs `host`, the device's name or address"
         if device.rigid_body is not None and bodies.setdefault(device.rigid_body, name) != name:
             yield (*here, "rigid_body"), f"{bodies[device.rigid_body]} has this body too; give each its own"
+        for variable, value in device.environment.items():
+            if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", variable) or "\0" in str(value):
+                yield (*here, "environment", variable), "give NAME: text, with letters, digits and _ in NAME"
         for key, board in (("drive", device.drive), ("imu", device.imu)):
             if board and board.driver not in BUILT_IN_DRIVERS[key] and not device.packages:
                 known = [*BUILT_IN_DRIVERS[key], *entry_points(group=f"smc_testbed.{key}s").names]

@@ -16,8 +16,8 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct
 
-from testbed.bus.peer import Access
-from testbed.errors import LabError
+from testbed.bus.keys import Access
+from testbed.errors import LabError, require_unix
 from testbed.schema.inventory import Backend, Device, OptiTrack
 
 FILE_NAME = "agent.json"
@@ -72,6 +72,7 @@ def start_process(serve: Callable[[Configuration], None]) -> None:
     if arguments.tethered:
         threading.Thread(target=_end_with_parent, daemon=True).start()
     try:
+        require_unix("A lab's process")
         serve(read_configuration(arguments.configuration))
     except LabError as error:
         logging.error("%s", error)

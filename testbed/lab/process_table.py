@@ -10,8 +10,7 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
-from testbed.bus.keys import Keyring, write_private
-from testbed.bus.peer import Access
+from testbed.bus.keys import Access, Keyring, write_private
 from testbed.bus.routes import BROKER, CENTER, MOCAP, RUNNER, WORLD, peer_groups
 from testbed.errors import LabError
 from testbed.lab.opening import Lab
@@ -101,7 +100,7 @@ def _hub_access(lab: Lab, state: Path) -> Access:
         host, chosen = "127.0.0.1", state / "port"
         if not chosen.exists():
             write_private(chosen, b"%d" % free_port())
-        port = int(chosen.read_text())
+        port = int(chosen.read_bytes())
     return Access(host, port, keys.public(BROKER), str(keys.file(RUNNER)))
 
 

@@ -3,43 +3,42 @@
 import grp
 import importlib.util
 import os
-import platform
-import shutil
 import socket
 import sys
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from testbed.deploy.steward.environment import expand, own_packages
+
 USB = Path("/sys/bus/usb/devices")
 
 
-def describe(root: Path, modules: list[str]) -> dict[str, Any]:
-    """Its Python and disk, and the version of each of `modules` that it has ("" if none is on record)."""
+def describe(
+    root: Path, modules: Collection[str], sought: Collection[str] = (), typed: dict[str, str] | None = None
+) -> dict[str, Any]:
+    """Its Python and disk, and what an agent with the variables `typed` would find of `modules`."""
     nearest = next(folder for folder in (root, *root.parents) if os.access(folder, os.F_OK))
-    library, version = platform.libc_ver()
+    system, disk, variables, glibc = os.uname(), os.statvfs(nearest), expand(typed or {}), ""
+    with suppress(OSError, ValueError):
+        glibc = (os.confstr("CS_GNU_LIBC_VERSION") or "").partition("glibc ")[2]
+    folders, versions = own_packages(modules, variables, sought)
     return {
-        "python": platform.python_version(),
+        "python": "{}.{}.{}".format(*sys.version_info),
         "executable": sys.executable,
-        "system": platform.system(),
-        "machine": platform.machine(),
+        "system": system.sysname,
+        "machine": system.machine,
         "bits": sys.maxsize.bit_length() + 1,
-        "glibc": version if library == "glibc" else "",
+        "glibc": glibc,
         "venv": importlib.util.find_spec("venv") is not None,
         "root": str(root),
         "writable": nearest.is_dir() and os.access(nearest, os.W_OK),
-        "free": shutil.disk_usage(nearest).free,
-        "modules": {name: _version(name) for name in modules if importlib.util.find_spec(name)},
+        "free": disk.f_bavail * disk.f_frsize,
+        "modules": versions,
+        "package_folders": folders,
+        "environment": variables,
     }
-
-
-def _version(name: str) -> str:
-    from importlib import metadata
-
-    try:
-        return metadata.version(name)
-    except metadata.PackageNotFoundError:  # built from source, as a Jetson's pyrealsense2 often is
-        return ""
 
 
 def reach(host: str, port: int) -> str | None:
@@ -61,6 +60,12 @@ def serial_port(path: str) -> dict[str, Any] | None:
     with suppress(KeyError):
         group = grp.getgrgid(owner).gr_name if owner else group
     return {"usable": os.access(path, os.R_OK | os.W_OK), "group": group}
+
+
+def uarts(dev: Path = Path("/dev")) -> list[str]:
+    """The serial ports that it does have."""
+    kinds = ("ttyAMA*", "ttyTHS*", "ttyUSB*", "ttyACM*")
+    return sorted(str(port) for kind in kinds for port in dev.glob(kind))
 
 
 def cameras(usb: Path = USB) -> list[float]:

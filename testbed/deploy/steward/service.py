@@ -8,138 +8,108 @@ that file is the switch.
 import fcntl
 import json
 import os
-import shlex
-import shutil
 import signal
-import subprocess
-import sys
+import socket
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from testbed.deploy.steward.store import SHELVES, Refusal, replace_file
+from testbed.deploy.steward.history import History, Setup, labelled
+from testbed.deploy.steward.store import SHELVES, Refusal
+from testbed.deploy.steward.supervision import PRESENCE, STOP_PATIENCE, launch
 
-Setup = dict[str, Any]
+if TYPE_CHECKING:
+    from subprocess import Popen
 
-STOP_PATIENCE = 8
-LOG_BYTES = 2_000_000
+PRESENCE_PATIENCE = 2.0
 
-# Only the agent is signalled, never its group or its children: a car's watchdog has to outlive it.
-SUPERVISORD_CONF = f"""\
-[supervisord]
-nodaemon = true
-silent = true
-nocleanup = true
-logfile = supervisord.log
-logfile_maxbytes = {LOG_BYTES}
-logfile_backups = 1
 
-[program:agent]
-command = %(ENV_TESTBED_COMMAND)s
-autorestart = true
-startretries = 1000000
-stopsignal = TERM
-stopwaitsecs = {STOP_PATIENCE}
-stopasgroup = false
-killasgroup = false
-redirect_stderr = true
-stdout_logfile = agent.log
-stdout_logfile_maxbytes = {LOG_BYTES}
-stdout_logfile_backups = 3
-"""
+def services(root: Path) -> list["Service"]:
+    """Every process in this install folder."""
+    return [Service(root, folder.name) for folder in sorted(root.glob("agents/*"))]
 
-# supervisord as it comes sleeps for a second before each start, restart and stop. This one looks ten times
-# as often, and ends when its folder is deleted, since nothing could find it afterwards.
-SUPERVISORD = """\
-import os, signal, sys
-from supervisor import poller, supervisord
-class Poller(poller.Poller):
-    def poll(self, timeout):
-        if not os.fstat(int(sys.argv[1])).st_nlink:
-            signal.raise_signal(signal.SIGTERM)
-        return super().poll(0.1)
-poller.Poller = Poller
-supervisord.main(["-c", "supervisord.conf"])
-"""
+
+def folders_of(setup: Setup) -> list[str]:
+    """What a setup runs from."""
+    names = (setup[key] for key in ("release", "configuration", "venv"))
+    return [f"{shelf}/{name}" for shelf, name in zip(SHELVES, names, strict=True) if name]
 
 
 def folders_in_use(root: Path) -> set[str]:
     """What any process in this install folder runs, or could go back to."""
-    services = [Service(root, folder.name) for folder in root.glob("agents/*")]
-    setups = [setup for service in services for setup in (*service.history(), service.running()) if setup]
-    names = ("release", "configuration", "venv")
-    return {f"{shelf}/{setup[key]}" for setup in setups for shelf, key in zip(SHELVES, names, strict=True)}
+    setups = [setup for one in services(root) for setup in (*one.history(), one.running()) if setup]
+    return {folder for setup in setups for folder in folders_of(setup)}
 
 
 class Service:
-    """The process with this name, in this install folder."""
+    """The process with this name, in this install folder, as one deployment sees it or as all do."""
 
-    def __init__(self, root: Path, name: str) -> None:
-        self._root, self._folder = root, root / "agents" / name
-        self._log = self._folder / "agent.log"
-        self._child: subprocess.Popen[bytes] | None = None
-        self._on_trial = self._ran_before = False
-
-    def history(self) -> list[Setup]:
-        """The setups that passed their check, oldest first."""
-        path = self._folder / "history.json"
-        try:
-            content = json.loads(path.read_bytes())
-            if content["version"] != 1:
-                raise Refusal(f"{path} was written by a newer smc-testbed. Upgrade this one.")
-            return list(content["setups"])
-        except FileNotFoundError:
-            return []
-        except (ValueError, KeyError, TypeError):
-            raise Refusal(f"{path} is damaged. Delete it and run `fab deploy` again.") from None
+    def __init__(self, root: Path, name: str, deployment: str | None = None) -> None:
+        self._root, self.folder = root, root / "agents" / name
+        self._log, self._history = self.folder / "agent.log", History(root, name, deployment)
+        self.history, self.is_ours = self._history.read, self._history.is_ours
+        self._child: Popen[bytes] | None = None
+        self._displaced: list[str] | None = None  # by the trial, while there is one
 
     def running(self) -> Setup | None:
-        """The setup that supervisord is running, if it is up."""
-        return self._launch().get("setup")
+        """The setup that supervisord is running, if it is up, whosever it is."""
+        setup = self._launch().get("setup")
+        return labelled(self._root, setup) if setup else None
+
+    def presence(self) -> dict[str, Any] | None:
+        """What the agent says of itself, if it does: see `testbed.lab.presence`."""
+        with suppress(OSError, ValueError, KeyError), socket.socket(type=socket.SOCK_DGRAM) as line:
+            card = json.loads((self.folder / PRESENCE).read_bytes())
+            if self.running():
+                line.settimeout(PRESENCE_PATIENCE)
+                line.connect(("127.0.0.1", card["port"]))
+                line.send(card["token"].encode())
+                return dict(json.loads(line.recv(65536)))
+        return None
 
     def state(self) -> dict[str, Any]:
-        """Its setups, and how often it has ended since supervisord was started."""
+        """This deployment's setups, and how often its process has ended since supervisord was started."""
         running, events = self.running(), []
-        if running:
+        if running := running if running and self.is_ours(running) else None:
             with suppress(FileNotFoundError):
-                events = (self._folder / "supervisord.log").read_text(errors="replace").splitlines()
+                events = (self.folder / "supervisord.log").read_text("utf-8", "replace").splitlines()
         exits = [line.partition("exited: agent ")[2] for line in events if "exited: agent " in line]
         return {
             "history": self.history(),
             "running": running,
+            "presence": self.presence() if running else None,
             "restarts": len(exits),
             "last_exit": exits[-1].strip("()").partition(";")[0] if exits else None,
         }
 
-    def attempt(self, setup: Setup, patience: int) -> list[int]:
+    def attempt(self, setup: Setup, patience: int, rivals: Sequence["Service"] = ()) -> list[int]:
         """Run a setup on trial, and give the log's cursor. SIGALRM ends a trial that the hub forgets."""
-        self._on_trial, self._ran_before = True, self.running() is not None
+        self._displaced = [one.folder.name for one in (self, *rivals) if one.running()]
         signal.alarm(patience)
-        self.stop()
+        for one in (self, *rivals):
+            one.stop()
         cursor: list[int] = self.read_log(0)["cursor"]
-        self._start(setup)
+        self._start(setup | {"deployment": self._history.deployment})
         return cursor
 
     def commit(self, history: list[Setup]) -> None:
         """End the trial by making this the history."""
-        replace_file(self._folder / "history.json", json.dumps({"version": 1, "setups": history}, indent=1))
-        self._on_trial = False
+        self._history.write(history)
+        self._displaced = None
         signal.alarm(0)
-        release = self._root / "releases" / history[-1]["release"]
-        start = [sys.executable, "-m", "testbed.deploy.steward.service", str(self._root), self._folder.name]
-        replace_file(self._folder / "boot.sh", f"cd {shlex.quote(str(release))} && {shlex.join(start)}\n")
 
     def revert(self) -> None:
         """End a trial by going back to how things were, unless a later deploy has taken over."""
-        if not self._on_trial:
+        displaced, self._displaced = self._displaced, None
+        if displaced is None:
             return
-        self._on_trial = False
         signal.alarm(0)
         if self._child is None or self._launch().get("pid") in (None, self._child.pid):
             self.stop()
-            if self._ran_before:
-                self.start()
+            for name in displaced:
+                Service(self._root, name).start()
 
     def start(self) -> None:
         """Start the newest setup that passed its check, unless something is running."""
@@ -174,27 +144,9 @@ class Service:
         whole = text.rpartition(b"\n")[0].decode(errors="replace").splitlines()
         return {"lines": whole[-lines:] if lines else [], "cursor": end}
 
-    def start_at_boot(self, wanted: bool) -> None:
-        """Add or remove this process's line in the user's crontab, which needs no root."""
-        if shutil.which("crontab") is None:
-            if wanted:
-                raise Refusal("starting at boot needs cron: run `sudo apt-get install cron` there.")
-            return
-        ours = f"@reboot sh {shlex.quote(str(self._folder / 'boot.sh'))}".replace("%", r"\%")
-        with (self._root / "store.lock").open("w") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            listed = subprocess.run(["crontab", "-l"], capture_output=True, text=True)
-            if listed.returncode and "no crontab" not in listed.stderr:
-                raise Refusal(f"crontab failed: {listed.stderr.strip()}")
-            table = [line for line in listed.stdout.splitlines() if line != ours] + [ours] * wanted
-            text = "".join(f"{line}\n" for line in table)
-            done = subprocess.run(["crontab", "-"], input=text, capture_output=True, text=True)
-        if done.returncode:
-            raise Refusal(f"crontab failed: {done.stderr.strip()}")
-
     def _launch(self) -> dict[str, Any]:
         """What supervisord was started with. It holds this file's lock, so a stale pid is never believed."""
-        with suppress(FileNotFoundError), (self._folder / "running.json").open("rb") as file:
+        with suppress(FileNotFoundError), (self.folder / "running.json").open("rb") as file:
             try:
                 fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
             except BlockingIOError:
@@ -202,38 +154,4 @@ class Service:
         return {}
 
     def _start(self, setup: Setup) -> None:
-        self._folder.mkdir(parents=True, exist_ok=True)
-        (self._folder / "supervisord.conf").write_text(SUPERVISORD_CONF)
-        (self._folder / "supervisord.log").unlink(missing_ok=True)
-        python = (
-            str(self._root / "venvs" / setup["venv"] / "bin/python") if setup["venv"] else setup["python"]
-        )
-        configuration = self._root / "configurations" / setup["configuration"] / "agent.json"
-        search = [f"../../releases/{setup['release']}", os.environ.get("PYTHONPATH")]
-        environment = {
-            "OPENBLAS_NUM_THREADS": "1",
-            **os.environ,
-            "PYTHONPATH": os.pathsep.join(filter(None, search)),
-            "PYTHONUNBUFFERED": "1",
-            # Tethered, the agent ends with a supervisord that was killed, and so never runs twice.
-            "TESTBED_COMMAND": shlex.join([python, "-m", setup["module"], str(configuration), "--tethered"]),
-        }
-        draft = self._folder / ".running.json"
-        with draft.open("w") as launch, self._log.open("ab") as log:
-            fcntl.flock(launch, fcntl.LOCK_EX)
-            self._child = subprocess.Popen(
-                [python, "-c", SUPERVISORD, str(launch.fileno())],
-                cwd=self._folder,
-                env=environment,
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                pass_fds=[launch.fileno()],
-                start_new_session=True,
-            )
-            json.dump({"pid": self._child.pid, "setup": setup}, launch)
-        draft.replace(self._folder / "running.json")
-
-
-if __name__ == "__main__":
-    Service(Path(sys.argv[1]), sys.argv[2]).start()
+        self._child = launch(self._root, self.folder, setup)
