@@ -38,9 +38,8 @@ def new_app() -> typer.Typer:
 def run_app(app: typer.Typer) -> None:
     """Run a command line, turning a user's mistake into one message and an exit status."""
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
-            if stream.encoding.lower() != "utf-8":  # as in a pipe on Windows, which has no σ
-                stream.reconfigure(errors="backslashreplace")
+        if isinstance(stream, io.TextIOWrapper) and stream.encoding.lower() != "utf-8":
+            stream.reconfigure(errors="backslashreplace")  # a pipe on Windows has no σ
     try:
         app()
     except LabError as error:

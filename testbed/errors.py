@@ -1,7 +1,6 @@
 """What reaches a user as a sentence: errors, instead of a traceback, and warnings."""
 
 import sys
-from importlib.util import find_spec
 
 
 class LabError(Exception):
@@ -23,8 +22,10 @@ def say(text: str) -> None:
 
 def require_unix(what: str) -> None:
     """Refuse on Windows, before anything that it lacks is imported."""
-    if find_spec("fcntl") is None:
+    try:
+        import fcntl  # noqa: F401
+    except ImportError:
         raise LabError(
             f"{what} needs Linux or macOS; on Windows, use WSL. Runs with --fast, reports, replays and "
             "lockstep sweeps work without it."
-        )
+        ) from None

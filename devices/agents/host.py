@@ -22,6 +22,7 @@ from smc.messages import EndService, MessageA, MessageB, MessageC, Refusal
 from testbed.bus import messages as m
 from testbed.bus.peer import Bus
 from testbed.errors import LabError
+from testbed.lab.presence import Presence
 from testbed.lab.process_startup import Configuration
 from testbed.lab.release import release_name
 from testbed.recording.record_kinds import Applied, DriveCommand, Health, Served
@@ -44,7 +45,7 @@ class Host:
 
     def __init__(self, configuration: Configuration) -> None:
         self._configuration, self._release = configuration, release_name()
-        self._vitals = Vitals()
+        self._vitals, self._presence = Vitals(), Presence()
         self._equipment = equip(configuration)
         self._bus = Bus(configuration.access, HEARS)
         self._agent: Agent | None = None
@@ -69,6 +70,7 @@ class Host:
         if self._agent is not None:
             wait = min(wait, self._agent.wake - self._now())
         for sender, message in self._bus.receive(wait, self._equipment.filenos()):
+            self._presence.heard(sender)
             self._hear(sender, message)
         for message, to in self._equipment.poll(time.monotonic()):
             if to == HOST:
@@ -176,6 +178,7 @@ class Host:
     def _do_chores(self, now: float) -> None:
         self._next_chores = now + CHORES_PERIOD
         clock, problem, memory = self._bus.clock, self._equipment.problem, resident_memory()
+        self._presence.update(self._run if self._agent else None, clock.is_fresh(now), problem)
         if problem != self._problem:
             self._problem = problem
             log.log(logging.WARNING if problem else logging.INFO, "%s", problem or "the equipment works")

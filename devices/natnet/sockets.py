@@ -1,18 +1,18 @@
 """The client's two UDP sockets. Nothing here waits, not even for a name server."""
 
 import contextlib
-import fcntl
 import ipaddress
 import os
 import socket
 import struct
+import sys
 import threading
 
 from testbed.errors import InputError
 from testbed.schema.inventory import OptiTrack
 
 BATCH = 512  # datagrams from one socket in one poll, so that a flood cannot hold the caller
-_GET_INTERFACE_ADDRESS = 0x8915  # SIOCGIFADDR
+_GET_INTERFACE_ADDRESS = 0xC0206921 if sys.platform == "darwin" else 0x8915  # SIOCGIFADDR
 
 
 class Sockets:
@@ -119,6 +119,8 @@ def _is_address(text: str) -> bool:
 
 
 def _address_of(interface: str) -> str:
+    import fcntl  # here, because Windows has none
+
     if _is_address(interface):
         return interface
     try:

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from testbed.errors import LabError
+from testbed.errors import LabError, require_unix
 
 EXAMPLES = """examples:
   python -m devices.probe optitrack --backend hardware
@@ -58,9 +58,10 @@ def _parse() -> argparse.Namespace:
 def main() -> None:
     """Run the probe, turning a failure into one message and an exit status."""
     options = _parse()
-    from devices.probe.watch import probe
-
     try:
+        require_unix("The probe")
+        from devices.probe.watch import probe
+
         probe(options)
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -2,15 +2,18 @@
 
 import contextlib
 import errno
-import fcntl
 import os
 import socket
 import struct
-import termios
+import sys
 import threading
 import time
 from functools import partial
 from typing import Any, Protocol
+
+with contextlib.suppress(ImportError):  # on Windows, whose lockstep runs open no port
+    import fcntl
+    import termios
 
 RETRY = 0.05  # between attempts to open
 PATIENCE = 0.3  # for the first attempt to open, and for the last bytes to leave
@@ -135,6 +138,8 @@ def _socket_of(port: Any) -> socket.socket | None:
 
 
 def _unsent(port: Any) -> int:
+    if sys.platform == "darwin" and (connection := _socket_of(port)):  # where TIOCOUTQ is for terminals only
+        return connection.getsockopt(socket.SOL_SOCKET, 0x1024)  # SO_NWRITE
     return int(struct.unpack("i", fcntl.ioctl(port.fileno(), termios.TIOCOUTQ, bytes(4)))[0])
 
 

@@ -27,7 +27,9 @@ from testbed.recording.record_kinds import Ended, Notice
 from testbed.schema.plan import Plan
 
 FLUSH_PERIOD = 0.15  # with the agents' 0.1 s, a killed run's recording is well under 0.5 s short
-_SIGNALS = {signal.SIGINT: "Ctrl-C", signal.SIGTERM: "SIGTERM", signal.SIGHUP: "SIGHUP"}
+_SIGNALS = {signal.SIGINT: "Ctrl-C", signal.SIGTERM: "SIGTERM"}
+if hasattr(signal, "SIGHUP"):  # Windows has none
+    _SIGNALS[signal.SIGHUP] = "SIGHUP"
 
 
 class Watcher:
@@ -129,7 +131,7 @@ def _signals() -> Iterator[list[str]]:
     heard: list[str] = []
     with ExitStack() as restore:
         for number in _SIGNALS if threading.current_thread() is threading.main_thread() else ():
-            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+            if _SIGNALS[number] != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
                 before = signal.signal(number, lambda got, _: heard.append(_SIGNALS[signal.Signals(got)]))
                 restore.callback(signal.signal, number, before)
         yield heard

@@ -1,14 +1,14 @@
 """Getting a sweep's runs done on this machine: on its cores, or one by one in its lab."""
 
 import os
+import pickle
 import subprocess
 import sys
 import tempfile
 from collections import Counter, deque
 from collections.abc import Generator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
-from multiprocessing import Pipe
-from multiprocessing.connection import wait
 from pathlib import Path
 
 from experiments.analysis.summary import summarize
@@ -36,48 +36,50 @@ class _Worker:
     """A process with one task at a time. In the standard library's pool, one death fails every task."""
 
     def __init__(self, scratch: str) -> None:
-        self.pipe, theirs = Pipe()
-        with theirs:
-            self._process = subprocess.Popen(
-                [
-                    sys.executable,
-                    "-c",
-                    "from experiments.sweep.worker import serve; serve()",
-                    str(theirs.fileno()),
-                ],
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.DEVNULL,
-                pass_fds=[theirs.fileno()],
-                env={"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", **os.environ, "TMPDIR": scratch},
-                start_new_session=True,  # Ctrl-C is the sweep's to deal with
-            )
+        self._process = subprocess.Popen(
+            [sys.executable, "-c", "from experiments.sweep.worker import serve; serve()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env={"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", **os.environ, "TMPDIR": scratch},
+            start_new_session=True,  # Ctrl-C is the sweep's to deal with
+        )
+
+    def perform(self, task: Task) -> Outcome | None:
+        """None if it dies. This waits, and so has a thread: Windows cannot wait on several pipes."""
+        tasks, outcomes = self._process.stdin, self._process.stdout
+        assert tasks is not None and outcomes is not None
+        with suppress(EOFError, OSError, ValueError, pickle.UnpicklingError):
+            tasks.write(pickle.dumps(task))
+            tasks.flush()
+            outcome: Outcome = pickle.load(outcomes)
+            return outcome
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(1)  # for its own exit status
+        return None
 
     def end(self) -> int:
-        self._process.kill()
-        self.pipe.close()
+        with suppress(OSError), self._process:
+            self._process.kill()
         return self._process.wait()
 
 
 def on_cores(tasks: Sequence[Task], count: int) -> Outcomes:
     """Each task's outcome as it comes. A worker that dies is replaced, and its task is run again."""
     waiting, deaths = deque(tasks), Counter[str]()
-    workers: dict[_Worker, Task | None] = {}
-    with tempfile.TemporaryDirectory(prefix="sweep.") as scratch:
+    workers: list[_Worker] = []
+    idle: list[_Worker] = []
+    busy: dict[Future[Outcome | None], tuple[_Worker, Task]] = {}
+    with tempfile.TemporaryDirectory(prefix="sweep.") as scratch, ThreadPoolExecutor(count) as threads:
         try:
-            while waiting or any(workers.values()):
-                while len(workers) < min(count, len(tasks)):
-                    workers[_Worker(scratch)] = None
-                for worker in workers:
-                    if waiting and workers[worker] is None:
-                        workers[worker] = waiting.popleft()
-                        with suppress(ConnectionError):  # its death is seen below
-                            worker.pipe.send(workers[worker])
-                ready = wait([worker.pipe for worker, task in workers.items() if task])
-                for worker, task in [(w, t) for w, t in workers.items() if t and w.pipe in ready]:
-                    try:
-                        outcome: Outcome = worker.pipe.recv()
-                    except (EOFError, OSError):
-                        del workers[worker]
+            while waiting or busy:
+                while waiting and len(busy) < count:
+                    if not idle:
+                        workers.append(_Worker(scratch))
+                    worker, task = idle.pop() if idle else workers[-1], waiting.popleft()
+                    busy[threads.submit(worker.perform, task)] = worker, task
+                for future in wait(busy, 1, FIRST_COMPLETED).done:  # Windows hears no Ctrl-C within a wait
+                    worker, task = busy.pop(future)
+                    if (outcome := future.result()) is None:
                         deaths[task.name] += 1
                         death = f"its worker ended with status {worker.end()}"
                         if deaths[task.name] < ATTEMPTS:
@@ -86,7 +88,7 @@ def on_cores(tasks: Sequence[Task], count: int) -> Outcomes:
                         else:
                             yield Outcome(task.name, {}, f"{death}, {ATTEMPTS} times")
                     else:
-                        workers[worker] = None
+                        idle.append(worker)
                         yield outcome
         finally:
             for worker in workers:

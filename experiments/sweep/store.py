@@ -1,6 +1,5 @@
 """A sweep's folder: what it was made by, and a run's folder for each run that is done."""
 
-import fcntl
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +15,7 @@ from experiments.sweep.worker import Outcome
 from smc.estimator import REVISIONS
 from testbed.cli import say
 from testbed.errors import InputError, LabError
+from testbed.lab.lock import locked
 from testbed.schema.plan import Plan
 
 DEFINITION, RUNS, LOCK = "sweep.json", "runs", ".lock"
@@ -68,13 +68,9 @@ def claim(folder: Path, grid: Grid, backend: str) -> Iterator[Definition]:
         _warn_of_revisions(folder, grid)
     elif any(not entry.name.startswith(".") for entry in folder.iterdir()):
         raise InputError(f"{folder} holds files, and no sweep to resume. Give another --out.")
-    with (folder / LOCK).open("w") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise LabError(
-                f"a sweep is running in {folder} now. Wait for it, or give another --out."
-            ) from None
+    with locked(folder / LOCK) as free:
+        if not free:
+            raise LabError(f"a sweep is running in {folder} now. Wait for it, or give another --out.")
         write_json(folder / DEFINITION, ours)
         yield ours
 

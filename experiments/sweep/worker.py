@@ -1,10 +1,11 @@
 """One lockstep run of a sweep, on a machine that shares no files with the sweep's."""
 
-import sys
+import os
+import pickle
+import signal
 import tempfile
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
@@ -86,7 +87,12 @@ def _record(task: Task, folder: Path) -> None:
 
 
 def serve() -> None:
-    """Be a local worker, on the pipe that the command line numbers, until the sweep closes it or dies."""
-    with Connection(int(sys.argv[1])) as pipe, suppress(EOFError, ConnectionError):
+    """Be a local worker, on standard input and output, until the sweep closes them or dies."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Windows, Ctrl-C reaches the workers too
+    tasks, outcomes = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    for stream in (0, 1):  # so that a plug-in may print
+        os.dup2(os.open(os.devnull, os.O_RDWR), stream)
+    with suppress(EOFError, OSError, pickle.UnpicklingError), tasks, outcomes:
         while True:
-            pipe.send(perform(pipe.recv()))
+            pickle.dump(perform(pickle.load(tasks)), outcomes)
+            outcomes.flush()

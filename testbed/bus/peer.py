@@ -19,6 +19,7 @@ from msgspec import Struct
 
 from testbed.bus.channel import LAPSE, LOOPBACK_SIZE, Channel, is_loopback, open_socket
 from testbed.bus.clock import ClockMap
+from testbed.bus.keys import Access as Access
 from testbed.bus.keys import read_pair
 from testbed.bus.line import Line
 from testbed.bus.messages import MALFORMED, Echo
@@ -36,15 +37,6 @@ BLOCKED_AFTER = 10  # answers over TCP in a row, and none by datagram
 BATCH = 200  # read in one go, so that a flood cannot starve the caller's timers
 
 log = logging.getLogger(__name__)
-
-
-class Access(Struct, frozen=True):
-    """What a peer needs to join a lab's bus."""
-
-    host: str
-    port: int
-    hub_key: str  # public
-    key_file: str  # the peer's own secret key
 
 
 class Bus:
