@@ -14,13 +14,14 @@ from testbed.deploy.holders import Holder
 from testbed.deploy.link import Link, LocalLink, steward_command
 from testbed.deploy.needs import SYSTEM_MODULES, Facts, sought_modules, uses_system_packages
 from testbed.deploy.ssh import Dialler
+from testbed.deploy.steward.service import folders_of
 from testbed.errors import InputError, LabError, say
 from testbed.lab.identity import Hub, this_hub
 from testbed.lab.opening import Lab
 
 DEFAULT_ROOT = "~/smc-testbed"
 LOCAL_ROOT = "installed"  # in the lab's state folder
-FRESH = 0.5  # an agent that heard the broker this recently is on the bus
+FRESH = 0.5  # an agent whose clock was in step with the broker's this recently is on the bus
 
 Result = TypeVar("Result")
 _telling = threading.Lock()
@@ -93,7 +94,7 @@ class Member:
         self.state = State()
         self.holder: Holder | None = None  # another hub's claim on its host
         self.owned = True  # whether its host has this hub on record
-        self.mended = False  # whether a folder that it runs from had to be made
+        self.made: set[str] = set()  # the folders that this command had to make, or make anew, for it
         self.link: Link | LocalLink
         self.login = ""  # what there is to say about how its host was reached
         self._stack = ExitStack()
@@ -118,6 +119,10 @@ class Member:
             self.holder = msgspec.convert(self.link.call("reserve", doing=doing), Holder | None)
             if self.holder and (refusal := self.holder.refusal(take_over)):
                 raise refusal
+
+    def runs(self, setup: Setup) -> bool:
+        """Whether it runs this, from files that have not been replaced under it."""
+        return self.state.running == setup and self.made.isdisjoint(folders_of(msgspec.to_builtins(setup)))
 
     def refresh(self) -> State:
         """Learn its state afresh."""

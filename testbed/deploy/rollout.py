@@ -50,7 +50,7 @@ def deploy(
             serves = state.running and state.current and state.current.configuration == setup.configuration
             unchanged = setup.same_as(state.current) or (member.name not in chosen and serves)
             histories[member] = state.history + ([] if unchanged else [replace(setup, deployed=now)])
-        if any(member.mended or member.holder for member in fleet.members):  # an upload takes its time
+        if any(member.made for member in fleet.members):  # which took time, in which a run may have begun
             _reserve(fleet.members, "fab deploy", take_over)
             every(fleet.members, Member.refresh)
         _change(lab, histories, timeout)
@@ -132,7 +132,7 @@ def _as_deployed(members: list[Member]) -> Histories:
 def _change(lab: Lab, histories: Histories, timeout: float) -> None:
     """Restart what does not already run and answer as it should; then keep all of that, or none."""
     wanted = {member: history[-1] for member, history in histories.items()}
-    settled = [one for one, setup in wanted.items() if one.state.running == setup and not one.mended]
+    settled = [member for member, setup in wanted.items() if member.runs(setup)]
     bus_is_up = _publish(lab)
     agents = {member.name: member.state.presence for member in wanted if member.name != BROKER}
     problems = {name: found.problem for name, found in agents.items() if found and found.on_bus}

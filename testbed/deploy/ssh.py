@@ -157,7 +157,7 @@ class Dialler:
         copy = shlex.join(["ssh-copy-id", "-p", str(settings.port), f"{settings.user}@{settings.host}"])
         raise LabError(
             f"{settings.address} refused the login of {settings.user}. Check `ssh.user` and "
-            f"`ssh.identity_file`, or install your key with `{copy}`. A key with a passphrase needs `ssh-add`."
+            f"`ssh.identity_file`, or install your key with `{copy}`. A locked key needs `ssh-add`."
         )
 
     def _connect(self, settings: Settings, dial: _Dial, host_key: KnownHost) -> Any:

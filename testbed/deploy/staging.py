@@ -46,7 +46,7 @@ class Stager:
         self._code = {name: file.read_bytes() for name, file in source_files().items()}
         self._release = release_name()
         self._turns: dict[object, threading.Lock] = {}
-        self._mended: dict[object, bool] = {}  # for each folder that is now sound
+        self._made: dict[object, bool] = {}  # for each folder that is now sound, whether we made it
 
     def stage(self, member: Member) -> Setup:
         """Upload what its host lacks, and give the setup that is then ready to start."""
@@ -105,15 +105,15 @@ class Stager:
         port = member.lab.ssh(member.name).port if member.host else None
         place = member.host, port, facts.root, folder
         with self._turns.setdefault(place, threading.Lock()):
-            if place not in self._mended:
+            if place not in self._made:
                 found = member.link.call("inspect", folder=folder)
-                damaged = found["damaged"] not in (None, SEAL)  # version 1 sealed nothing
-                if damaged:
+                if found["damaged"] not in (None, SEAL):  # the first release sealed nothing
                     member.tell(f"{folder}/{found['damaged']} is damaged, so that folder is made anew")
-                if found["damaged"] or not found["present"]:
+                if wanting := bool(found["damaged"]) or not found["present"]:
                     make(folder)
-                self._mended[place] = bool(found["damaged"]) or not found["present"]
-        member.mended |= self._mended[place]
+                self._made[place] = wanting
+        if self._made[place]:
+            member.made.add(folder)
 
 
 def _total(files: Files) -> int:

@@ -46,8 +46,8 @@ def _leniently(load: Callable[[Any], None]) -> Callable[[Any], None]:
     return load_ssh_config
 
 
-# Before any task, `fab` has paramiko parse ~/.ssh/config, and dies on much that OpenSSH takes. These tasks ask
-# OpenSSH instead; a lab's own tasks still get what paramiko can read.
+# Before any task, `fab` has paramiko parse ~/.ssh/config, and dies on much that OpenSSH takes. These tasks
+# ask OpenSSH instead; a lab's own tasks still get what paramiko can read.
 Config.load_ssh_config = _leniently(Config.load_ssh_config)
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 PACKAGES = ("smc", "testbed", "devices")
 
 
+@cache
 def source_files() -> dict[str, Path]:
     """The release's files, by their path inside it."""
     root = Path(__file__).resolve().parents[2]

@@ -45,7 +45,7 @@ class Claims:
 
     def rivals(self) -> list[Service]:
         """Other hubs' agents under other names, which would share the device's ports with ours."""
-        others = [other for other in services(self._root) if other.folder != self._service.folder]
+        others = [other for other in services(self._root) if other.folder.name not in self._hub["names"]]
         return [other for other in others if self._foreign_owner(other)]
 
     def reserve(self, doing: str) -> Claim | None:

@@ -22,6 +22,7 @@ from tests.namespaces import LOOPBACK, Network, Sshd
 from tests.support import ROOT
 
 DEVICES = ("target", "rsu1", "vehicle1", "vehicle2")
+PACKAGES = ("smc", "testbed", "devices", "experiments")
 HUB = ("broker", "center", "mocap", "world")
 PYTHON = os.path.realpath(sys.executable)  # outside our venv, so it has none of our packages
 
@@ -32,14 +33,18 @@ class Site(contextlib.ExitStack):
     def __init__(self, folder, hub=LOOPBACK):
         super().__init__()
         self.folder, self.hub = folder, hub
-        for package in ("smc", "testbed", "devices", "experiments"):
-            shutil.copytree(ROOT / package, folder / package)
+        self.take_code(ROOT)
         shutil.copy(TEMPLATE / "fabfile.py", folder)
         self.inventory = YAML(typ="safe").load(TEMPLATE / "inventory.yaml")
         self.inventory["hub"] = {"address": hub.address, "port": free_port()}
         self.inventory["optitrack"]["host"] = hub.address
         self.roots = {}
         self.save()
+
+    def take_code(self, source):
+        for package in PACKAGES:
+            shutil.rmtree(self.folder / package, ignore_errors=True)
+            shutil.copytree(source / package, self.folder / package)
 
     def place(self, servers, root=None):
         """Make it a bench of these devices, each on its server."""
@@ -128,6 +133,10 @@ def namespace_lab(folder, devices=DEVICES):
         site.place({name: site.enter_context(Sshd(folder / name, host)) for name, host in hosts})
         site.fill_wheelhouses()
         yield site, network
+
+
+def started(done):
+    return [line.split()[0] for line in done.stdout.splitlines() if line.endswith("started")]
 
 
 def column(status, key):

@@ -11,17 +11,13 @@ from devices.readings import Body, MocapFrame
 from devices.virtual.motive import VirtualMotive
 from testbed.deploy.wheelhouse import write_wheel
 from testbed.geometry import Pose
-from tests.testbed.deploy.labs import DEVICES, HUB, Site, column
+from tests.testbed.deploy.labs import DEVICES, HUB, Site, column, started
 
 
 @pytest.fixture
 def site(tmp_path):
     with Site(tmp_path) as site:
         yield site
-
-
-def started(done):
-    return [line.split()[0] for line in done.stdout.splitlines() if line.endswith("started")]
 
 
 @pytest.mark.slow
@@ -36,6 +32,9 @@ def test_the_virtual_lab_deploys_offline_and_is_operated_in_parts(site):
         assert started(site.fab("rollback")) == ["world", "rsu1"]
         assert "world, rsu1: the release or configuration is out of date" in site.fab("status").stdout
     assert "no earlier release" in site.fab("rollback", status=1).stderr
+
+    with site.edited("pass"):
+        assert started(site.fab("deploy", "--only", "target")) == ["target"]
 
     site.fab("stop", "--only", "target, vehicle2")
     states = column(site.status(status=1), "state")

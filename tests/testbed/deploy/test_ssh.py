@@ -12,7 +12,6 @@ import pytest
 from fabric import Config
 from hypothesis import given
 from hypothesis import strategies as st
-from paramiko import SSHConfig
 
 from testbed.deploy.fleet import Fleet
 from testbed.deploy.host_keys import KnownHost
@@ -40,7 +39,8 @@ def lab_with(folder, ssh, host="127.0.0.1", names=("car",)):
 
 def log_in(lab, trusted=(), ssh_config=""):
     """The device's install folder, as its steward tells it."""
-    dialler = Dialler(lab, Config(ssh_config=SSHConfig.from_text(ssh_config)), trusted)
+    (lab.folder / "config").write_text(ssh_config)
+    dialler = Dialler(lab, Config(lazy=True, runtime_ssh_path=str(lab.folder / "config")), trusted)
     with Fleet(lab, ["car"], dialler) as fleet:
         fleet.require_all()
         return fleet.members[0].facts().root
@@ -160,7 +160,7 @@ def test_a_python_that_is_missing_or_too_old(sshd, tmp_path):
     old = tmp_path / "old"
     old.write_text(f'#!/bin/sh\nexec {PYTHON} -c "import sys; sys.version_info = (3, 8, 10)\n$2"\n')
     old.chmod(0o755)
-    with pytest.raises(LabError, match=r"its Python is 3\.8 and agents need 3\.10"):
+    with pytest.raises(LabError, match=r"its Python is 3\.8 and agents need 3\.10.*JetPack 6"):
         log_in(lab_with(tmp_path, sshd.login | {"python": str(old)}))
 
 
@@ -171,10 +171,9 @@ def test_an_identity_file_that_does_not_exist_is_bad_input(sshd, tmp_path):
 
 
 def test_many_devices_are_dialled_at_once(tmp_path, request):
-    """A Fabric connection rebuilds the configuration that it is given, which other threads must not see."""
     request.addfinalizer(partial(sys.setswitchinterval, sys.getswitchinterval()))
     sys.setswitchinterval(1e-5)
     names = [f"car{number}" for number in range(30)]
     lab = lab_with(tmp_path, {"port": free_port()}, names=names)
-    with Fleet(lab, names, Dialler(lab, Config())) as fleet:
+    with Fleet(lab, names, Dialler(lab, Config(lazy=True))) as fleet:
         assert ["Connection refused" in str(fleet.unreached[name]) for name in names] == [True] * 30

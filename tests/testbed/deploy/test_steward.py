@@ -9,9 +9,10 @@ import pytest
 
 from testbed.deploy.doctor import camera_finding, port_finding
 from testbed.deploy.fleet import Setup
-from testbed.deploy.steward.facts import cameras, serial_port
-from testbed.deploy.steward.service import LOG_BYTES, Service, folders_in_use
+from testbed.deploy.steward.facts import cameras, serial_port, uarts
+from testbed.deploy.steward.service import Service, folders_in_use
 from testbed.deploy.steward.store import Refusal, Store
+from testbed.deploy.steward.supervision import LOG_BYTES
 from testbed.schema.inventory import Camera
 from tests.support import ROOT, wait_for
 
@@ -24,10 +25,21 @@ def with_history(root):
 def test_a_history_of_version_1_opens_and_others_are_refused(tmp_path):
     file, service = with_history(tmp_path), Service(tmp_path, "target")
     assert [setup.release for setup in msgspec.convert(service.history(), list[Setup])] == ["r1", "r2"]
-    for text, message in (('{"version": 2}', "newer"), ("[", "damaged")):
+    for text, message in (('{"version": 3}', "newer"), ("[", "damaged")):
         file.write_text(text)
         with pytest.raises(Refusal, match=message):
             service.history()
+
+
+def test_a_history_of_version_2_keeps_each_deployments_setups_apart(tmp_path):
+    (tmp_path / "agents/target").mkdir(parents=True)
+    shutil.copy(ROOT / "tests/formats/deploy_history_v2.json", tmp_path / "agents/target/history.json")
+    bench, hardware = (Service(tmp_path, "target", key) for key in ("bench-key", "hardware-key"))
+    (setup,) = hardware.history()
+    assert msgspec.convert(setup, Setup).environment == {"CUDA_VISIBLE_DEVICES": "0"}
+    hardware.commit([setup, setup | {"release": "r3"}])
+    assert [one["release"] for one in bench.history()] == ["r2"]
+    assert [one["release"] for one in Service(tmp_path, "target").history()] == ["r2", "r1", "r3"]
 
 
 def test_pruning_keeps_what_a_rollback_needs(tmp_path):
@@ -87,6 +99,21 @@ def test_cameras_are_found_on_usb(tmp_path):
     assert "USB 2" in camera_finding(cameras(tmp_path), Camera()).text
     assert camera_finding([5000], Camera()).level == "ok"
     assert "camera.serial" in camera_finding([5000, 5000], Camera()).text
+
+
+@pytest.mark.parametrize(
+    ("path", "fix"),
+    [
+        ("/dev/ttyAMA1", "ttyAMA2 to 5"),
+        ("/dev/ttyAMA4", "`dtoverlay=uart4`"),
+        ("/dev/ttyKMC", "Plug the board"),
+    ],
+)
+def test_a_uart_that_is_missing_gets_its_own_fix(tmp_path, path, fix):
+    (tmp_path / "ttyAMA0").touch()
+    text = port_finding("imu", path, None, uarts(tmp_path)).text
+    assert fix in text
+    assert f"it has {tmp_path}/ttyAMA0" in text
 
 
 def test_a_serial_port_that_may_not_be_opened_names_its_group():

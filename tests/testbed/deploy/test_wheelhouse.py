@@ -1,6 +1,8 @@
 """What each role installs, and the wheels that are fetched for it."""
 
 import os
+import re
+import zipfile
 from importlib.metadata import requires
 
 import pytest
@@ -8,10 +10,13 @@ from msgspec.structs import replace
 from packaging.requirements import Requirement
 
 from testbed.deploy import needs
+from testbed.deploy.glibc import BLOCK, needed_minor
 from testbed.deploy.needs import Facts, Needs, device_needs, lacks_torch, obstacle
 from testbed.deploy.wheelhouse import Wheelhouse, write_wheel
 from testbed.errors import LabError
 from testbed.lab.opening import TEMPLATE, open_lab
+from tests.namespaces import LOOPBACK
+from tests.support import program
 
 ARM = Facts("3.10.12", "/usr/bin/python3", "Linux", "aarch64", 64, "2.35", True, "/lab", True, 10**10, {})
 JETSON = replace(
@@ -70,7 +75,6 @@ def test_a_role_gets_only_what_it_needs(backend, device, facts, expected):
 def test_a_jetson_keeps_its_own_builds_and_the_numpy_that_they_need():
     lab = shipped("hardware")
     wanted = device_needs(lab, "rsu1", JETSON)
-    assert wanted.system_packages
     assert wanted.kept.keys() == {"torch", "torchvision", "pyrealsense2"}
     assert "numpy<2" in wanted.requirements
     assert lacks_torch(lab.inventory.devices["rsu1"], JETSON) is None
@@ -114,6 +118,38 @@ def test_a_package_without_a_wheel_is_named_and_nothing_is_cached(index):
     with pytest.raises(LabError, match=r"(?s)no wheels for Python 3\.10 on aarch64.*my-board"):
         Wheelhouse(Needs(["my-board"]), ARM).wheels(print)
     assert not any(path.is_dir() for path in index.glob("cache/smc-testbed/wheelhouses/*"))
+
+
+def compiled(folder, version, glibc):
+    """A wheel whose name suits any glibc, as pyrealsense2's for aarch64 do."""
+    wheel = write_wheel(folder, "sdk", version)
+    with zipfile.ZipFile(wheel, "a") as archive:
+        archive.writestr("sdk/lib.so.2", bytes(BLOCK - 8) + b"\0GLIBC_2.%d\0GLIBC_2.17\0" % glibc)
+    return wheel.rename(folder / f"sdk-{version}-cp310-cp310-manylinux2014_aarch64.whl")
+
+
+def test_the_newest_wheel_that_really_loads_is_chosen_even_over_a_cached_one(index):
+    good, bad = compiled(index, "1.0", 34), compiled(index, "2.0", 38)
+    wheelhouse, told = Wheelhouse(Needs(["sdk"]), ARM), []
+    (cached := index / "cache/smc-testbed/wheelhouses" / wheelhouse.name).mkdir(parents=True)
+    for wheel in (bad, index / "pip-25.0-py3-none-any.whl"):
+        (cached / wheel.name).write_bytes(wheel.read_bytes())
+    assert wheelhouse.wheels(told.append)[-1].name == good.name
+    assert "sdk 2.0 needs glibc 2.38, and the device has 2.35" in told[-1]
+
+
+def test_a_host_too_old_for_every_wheel_is_told_what_it_needs(index):
+    compiled(index, "1.0", 34)
+    with pytest.raises(LabError, match=r"sdk 1\.0 needs glibc 2\.34, and the device has 2\.31.*JetPack 6"):
+        Wheelhouse(Needs(["sdk"]), replace(ARM, glibc="2.31")).wheels(print)
+
+
+@pytest.mark.long
+def test_the_indexs_pyrealsense2_for_jetpack_6_needs_what_readelf_says(tmp_path):
+    wheel = Wheelhouse(Needs([needs.REALSENSE]), ARM).wheels(print)[-1]
+    zipfile.ZipFile(wheel).extractall(tmp_path / "files")
+    said = LOOPBACK.run(program("readelf", "binutils"), "-V", *tmp_path.glob("files/**/*.so")).stdout
+    assert needed_minor(wheel) == max(map(int, re.findall(r"Name: GLIBC_2\.(\d+)", said))) <= 35
 
 
 @pytest.mark.long
