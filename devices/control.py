@@ -12,6 +12,7 @@ from testbed.schema.plan import CarPlan
 KP, KI = 3.0, 0.1
 LOOKAHEAD_WHEELBASES, LOOKAHEAD_SECONDS = 2.0, 0.3
 MAX_POINTS = 20_000
+ARRIVED = 0.01  # the speed for less than this could lie in a motor's dead band
 
 
 class Track:
@@ -89,9 +90,14 @@ class Follower:
             return math.inf
         return float(track.speeds[track.index((self._here or 0) + round(self.speed / KP / track.spacing))])
 
+    def brake(self, dt: float) -> float:
+        """Follow a car that its board is bringing to rest, and give the acceleration."""
+        before, self.speed, self._integral = self.speed, max(0.0, self.speed - self._device.braking * dt), 0.0
+        return (self.speed - before) / dt
+
     def _speed_to_end(self) -> float:
         """The speed from which gentle braking ends a wheelbase short of an open path's end."""
         if self._track.closed or self._here is None:
             return math.inf
         left = (len(self._track.points) - 1 - self._here) * self._track.spacing - self._device.wheelbase
-        return math.sqrt(max(left, 0.0) * self._device.braking / 2)
+        return math.sqrt(left * self._device.braking / 2) if left > ARRIVED else 0.0

@@ -3,27 +3,39 @@
 import cmath
 import math
 from collections import deque
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import NamedTuple
 
 from devices.control import Track
 from testbed.bus.messages import Truth
-from testbed.geometry import wrap
+from testbed.geometry import MAX_GAP, wrap
+from testbed.schema.inventory import USUAL_TIMEOUT
 from testbed.schema.plan import Plan
 
-TRUTH_TIMEOUT = 0.3
 REACTION = 0.1  # from a verdict here to the brakes: one heartbeat, the link and the board
+LINK = 0.02  # the part of it before the board
 CLEARANCE = 0.05
 STANDING = 0.05  # m/s; marker noise alone gives about a tenth of this
-SPEED_SPAN = 0.05
+FRAMES = 4  # in a row, which give three velocities, of which one bad pose cannot spoil the median
+BLIND = 0.15  # a car's place is only a projection when its pose is this old
 NUDGE, NUDGE_TURN = 0.02, 0.1  # beyond these, a car that should stand has been handled
 REST = 1.0  # for the hand to leave, and for the fixes that align the IMU to be of the standing car
+OFF_THE_FLOOR = 0.3
 
 
-class _Seen(NamedTuple):
+class Seen(NamedTuple):
+    """A car at one time."""
+
     time: float
     position: complex
     yaw: float
+    height: float
+    velocity: complex = 0j
+
+    def moved_from(self, other: "Seen") -> bool:
+        """Whether a car that should stand has been handled in between."""
+        shift = max(abs(self.position - other.position), abs(self.height - other.height))
+        return shift > NUDGE or abs(wrap(self.yaw - other.yaw)) > NUDGE_TURN
 
 
 class _Motion(NamedTuple):
@@ -32,107 +44,157 @@ class _Motion(NamedTuple):
     position: complex
     direction: complex
     run: complex
+    speed: float
+
+    def __str__(self) -> str:
+        place = f"({self.position.real:.2f}, {self.position.imag:.2f})"
+        return f"seen at {place} at {self.speed:.2f} m/s with a braking distance of {abs(self.run):.2f} m"
+
+
+def braking_distance(plan: Plan, name: str, speed: float, age: float) -> float:
+    """How far a car goes from where it was seen `age` ago, if it is stopped now.
+
+    Time-outs beyond the usual let it drive on for that much longer, unseen or unheard.
+    """
+    delay = plan.cars[name].figures.delay if name in plan.cars else 0.0
+    seconds = max(age, plan.safety.longest - USUAL_TIMEOUT) + max(REACTION, LINK + delay)
+    return speed * (seconds + speed / (2 * plan.devices[name].braking))
+
+
+class Bounds:
+    """Where one car may be: inside the arena, and within the margin of its path."""
+
+    def __init__(self, plan: Plan, name: str) -> None:
+        device = plan.devices[name]
+        self.track = Track(plan.cars[name], device.wheelbase)
+        self._arena, self._margin = plan.arena, plan.margin
+        self._nose = device.size.length - device.size.overhang
+
+    def breach(self, position: complex, direction: complex, run: complex) -> tuple[str, str] | None:
+        """Which bound a car breaks by the end of this run, and how."""
+        rest = position + run
+        nose = rest + self._nose * direction
+        if not self._inside(nose, 0.0):
+            return "the arena", f"put its nose outside the arena, at ({nose.real:.2f}, {nose.imag:.2f})"
+        if (off := self.track.distance(rest.real, rest.imag)) > self._margin:
+            now = self.track.distance(position.real, position.imag)
+            return (
+                "its path",
+                f"take it from {now:.2f} to {off:.2f} m off its path; `margin` is {self._margin:g} m",
+            )
+        return None
+
+    def has_room_for(self, run: float) -> bool:
+        """Whether a run of this length is in bounds from anywhere on the path, in any direction."""
+        x, y = self.track.points.real, self.track.points.imag
+        corners = complex(x.min(), y.min()), complex(x.max(), y.max())
+        return run <= self._margin and all(self._inside(corner, run + self._nose) for corner in corners)
+
+    def _inside(self, point: complex, room: float) -> bool:
+        (west, east), (south, north) = self._arena.x, self._arena.y
+        return west + room <= point.real <= east - room and south + room <= point.imag <= north - room
 
 
 class Guard:
     """Watches the arena, each car's path and the gaps between cars."""
 
     def __init__(self, plan: Plan) -> None:
+        self.cars: dict[str, Seen] = {}  # from the last few frames of each
         self._plan = plan
-        self._tracks = {name: Track(car, plan.devices[name].wheelbase) for name, car in plan.cars.items()}
-        self._seen: dict[str, deque[_Seen]] = {}
-        self._put_down: dict[str, _Seen] = {}  # where each car came to be, and when
+        self._bounds = {name: Bounds(plan, name) for name in plan.cars}
+        self._frames: dict[str, deque[Seen]] = {}
+        self._put_down: dict[str, Seen] = {}  # where each car came to be, and when
 
     def see(self, truth: Truth) -> None:
         """Take in a frame."""
         for name, pose in truth.cars.items():
-            if name not in self._plan.devices:
+            frames = self._frames.setdefault(name, deque(maxlen=FRAMES))
+            if name not in self._plan.devices or (frames and truth.captured <= frames[-1].time):
                 continue
-            seen = _Seen(truth.captured, complex(*pose.position[:2]), pose.yaw)
-            was = self._put_down.setdefault(name, seen._replace(time=-math.inf))
-            if abs(seen.position - was.position) > NUDGE or abs(wrap(seen.yaw - was.yaw)) > NUDGE_TURN:
-                self._put_down[name] = seen
-            history = self._seen.setdefault(name, deque())
-            history.append(seen)
-            while len(history) > 2 and truth.captured - history[1].time >= SPEED_SPAN:
-                history.popleft()
+            if frames and truth.captured - frames[-1].time > MAX_GAP:
+                frames.clear()
+            frames.append(Seen(truth.captured, complex(*pose.position[:2]), pose.yaw, pose.position[2]))
+            if len(frames) == FRAMES or name not in self.cars:
+                seen = self.cars[name] = _consensus(list(frames)) if len(frames) == FRAMES else frames[-1]
+                if seen.moved_from(self._put_down.setdefault(name, seen._replace(time=-math.inf))):
+                    self._put_down[name] = seen
 
     def unseen(self, now: float) -> list[str]:
         """The driving cars that have no fresh ground truth."""
+        timeout = self._plan.safety.truth_timeout
         return [
             name
             for name in self._plan.cars
-            if name not in self._seen or now - self._seen[name][-1].time >= TRUTH_TIMEOUT
+            if name not in self.cars
+            or now - min(self._frames[name][-1].time, self.cars[name].time + BLIND) >= timeout
+        ]
+
+    def blind(self, now: float) -> list[str]:
+        """The driving cars whose place is only projected."""
+        return [
+            name for name in self._plan.cars if name not in self.cars or now - self.cars[name].time > BLIND
         ]
 
     def moving(self, now: float) -> list[str]:
         """The driving cars that are seen to move."""
         seen = set(self._plan.cars).difference(self.unseen(now))
-        return [name for name in self._plan.cars if name in seen and abs(self._velocity(name)) > STANDING]
+        return [name for name in self._plan.cars if name in seen and abs(self.cars[name].velocity) > STANDING]
 
     def before_start(self) -> str | None:
         """Why the cars, all of which are seen, may not start from where they stand."""
-        for name, track in self._tracks.items():
-            time, position, yaw = self._seen[name][-1]
+        for name, bounds in self._bounds.items():
+            (time, position, yaw, height, _), track = self.cars[name], bounds.track
             index = track.join(position.real, position.imag, yaw)
             place = complex(track.points[index])
             if (
                 abs(place - position) > self._plan.margin
                 or abs(wrap(track.directions[index] - yaw)) > math.pi / 3
             ):
+                axis = f". It is also {height:.2f} m off the floor, so check `optitrack.up_axis`"
                 return (
                     f"{name} to be put on its path: it is at ({position.real:.2f}, {position.imag:.2f}) "
                     f"heading {yaw:.2f} rad, and the path is at ({place.real:.2f}, {place.imag:.2f}) heading "
-                    f"{track.directions[index]:.2f} rad"
+                    f"{track.directions[index]:.2f} rad{axis if abs(height) > OFF_THE_FLOOR else ''}"
                 )
             if time - self._put_down[name].time < REST:
                 return f"{name} to stand still"
         return None
 
-    def check(self, now: float) -> str | None:
-        """Why the cars must stop, if they must."""
-        if unseen := self.unseen(now):
-            return f"no ground truth for {', '.join(unseen)} for {TRUTH_TIMEOUT} s"
-        motions = {name: self._motion(name, now) for name in self._seen}
-        for name in self._tracks:
-            if reason := self._strays(name, motions[name]):
-                return reason
+    def check(self, now: float) -> tuple[list[str], str] | None:
+        """Which cars, all of which have been seen, could not stop in time any later, and why."""
+        motions = {name: self._motion(name, now) for name in self.cars}
+        for name, bounds in self._bounds.items():
+            if breach := bounds.breach(*motions[name][:3]):
+                return [
+                    name
+                ], f"{name} was leaving {breach[0]}: it was {motions[name]}, which would {breach[1]}"
         for a, b in combinations(motions, 2):
-            if self._closing(a, motions[a], b, motions[b]):
-                return f"{a} was closing on {b}"
+            if (gap := self._closing(a, motions[a], b, motions[b])) is not None:
+                a, b = sorted((a, b), key=lambda name: -motions[name].speed)
+                return [a, b], (
+                    f"{a} was closing on {b}: it was {motions[a]}, and {b} was {motions[b]}, which would "
+                    f"leave {max(gap, 0.0):.2f} m between them"
+                )
         return None
-
-    def _velocity(self, name: str) -> complex:
-        first, last = self._seen[name][0], self._seen[name][-1]
-        return (last.position - first.position) / (last.time - first.time) if last.time > first.time else 0j
 
     def _motion(self, name: str, now: float) -> _Motion:
-        time, position, yaw = self._seen[name][-1]
-        velocity = self._velocity(name)
-        if abs(velocity) < STANDING or now - time >= TRUTH_TIMEOUT:  # a parked car stays where it was seen
-            velocity = 0j
-        seconds = now - time + REACTION + abs(velocity) / (2 * self._plan.devices[name].braking)
-        return _Motion(position, cmath.rect(1, yaw), velocity * seconds)
+        time, position, yaw, _, velocity = self.cars[name]
+        speed, direction = abs(velocity), cmath.rect(1, yaw)
+        gone = name not in self._plan.cars and now - time >= self._plan.safety.truth_timeout
+        if speed < STANDING or gone:  # a parked car stays where it was seen
+            return _Motion(position, direction, 0j, 0.0)
+        run = braking_distance(self._plan, name, speed, now - time)
+        return _Motion(position, direction, velocity * run / speed, speed)
 
-    def _strays(self, name: str, motion: _Motion) -> str | None:
-        size, arena, track = self._plan.devices[name].size, self._plan.arena, self._tracks[name]
-        rest = motion.position + motion.run
-        nose = rest + (size.length - size.overhang) * motion.direction
-        if not (arena.x[0] <= nose.real <= arena.x[1] and arena.y[0] <= nose.imag <= arena.y[1]):
-            return f"{name} was leaving the arena near ({nose.real:.2f}, {nose.imag:.2f})"
-        if track.distance(rest.real, rest.imag) > self._plan.margin:
-            return f"{name} was leaving its path by more than the margin of {self._plan.margin:g} m"
-        return None
-
-    def _closing(self, a: str, first: _Motion, b: str, second: _Motion) -> bool:
-        """Whether two cars, each taken as three discs, would touch while both come to rest."""
+    def _closing(self, a: str, first: _Motion, b: str, second: _Motion) -> float | None:
+        """The gap between two cars, each taken as three discs, if it gets too small as they come to rest."""
         sizes = self._plan.devices[a].size, self._plan.devices[b].size
         shift = second.run - first.run
         if (
             not shift
             or abs(second.position - first.position) > abs(shift) + sizes[0].length + sizes[1].length
         ):
-            return False
+            return None
         discs = [
             [
                 motion.position + (along - size.overhang) * motion.direction
@@ -140,9 +202,28 @@ class Guard:
             ]
             for motion, size in zip((first, second), sizes, strict=True)
         ]
-        touching = (sizes[0].width + sizes[1].width) / 2 + CLEARANCE
+        touching = (sizes[0].width + sizes[1].width) / 2
         for gap in (there - here for here in discs[0] for there in discs[1]):
             nearest = min(-(gap / shift).real, 1.0)
-            if nearest > 0 and abs(gap + nearest * shift) < touching:
-                return True
-        return False
+            if nearest > 0 and (left := abs(gap + nearest * shift) - touching) < CLEARANCE:
+                return left
+        return None
+
+
+def _consensus(frames: list[Seen]) -> Seen:
+    """The car at the last frame's time, by medians, so that one bad pose changes nothing."""
+    last, steps = frames[-1], list(pairwise(frames))
+    velocity = _middle([(b.position - a.position) / (b.time - a.time) for a, b in steps])
+    rate = sorted(wrap(b.yaw - a.yaw) / (b.time - a.time) for a, b in steps)[1]
+    recent = [(frame, last.time - frame.time) for frame in frames[1:]]
+    return Seen(
+        last.time,
+        _middle([frame.position + velocity * age for frame, age in recent]),
+        last.yaw + sorted(wrap(frame.yaw + rate * age - last.yaw) for frame, age in recent)[1],
+        sorted(frame.height for frame, _ in recent)[1],
+        velocity * cmath.rect(1, rate * (last.time - frames[0].time) / 2),  # the median is of the middle
+    )
+
+
+def _middle(three: list[complex]) -> complex:
+    return complex(sorted(one.real for one in three)[1], sorted(one.imag for one in three)[1])

@@ -1,25 +1,33 @@
 """Stops the car when its agent is killed or hangs, which a `kmc` board would not do by itself.
 
-The agent starts this as a process in a session of its own, and writes it one byte for each drive command.
-It closes its standard output once it is on watch.
+The agent starts this as a process in a session of its own, and writes it one byte for each drive command: the
+hundredths of a second within which the next must come, or zero if the car stands. It closes its standard
+output once it is on watch.
 """
 
+import fcntl
+import logging
 import os
 import select
 import signal
 import subprocess
 import sys
+import termios
 import time
 from contextlib import suppress
 
 import msgspec
 
 from devices.uart.boards import stop_now
-from testbed.schema.inventory import Device
+from testbed.schema.inventory import USUAL_TIMEOUT, Device
 
-TIMEOUT = 0.37  # a step more than the agent's own 0.3 s, so one that wakes after this stop keeps to it
+BEYOND = 0.07  # a step more than the agent's own time-outs, so one that wakes after this stop keeps to it
 PATIENCE = 3.0  # for a missing port once the agent has gone; a new agent also sends a stop on connecting
-MOVING, STANDING = b"m", b"s"
+FROZEN = 0.5  # a watchdog that leaves a byte unread for so long is replaced
+SLOWEST_START = 10.0
+STANDING = b"\0"
+
+log = logging.getLogger(__name__)
 
 
 class Watchdog:
@@ -27,39 +35,62 @@ class Watchdog:
 
     def __init__(self, device: Device) -> None:
         self._command = [sys.executable, "-m", __name__, msgspec.json.encode(device).decode()]
-        self._process = self._spawn()
+        self._spawn()
         self.arm()
 
-    def _spawn(self) -> "subprocess.Popen[bytes]":
+    def _spawn(self) -> None:
         pipe = subprocess.PIPE
-        process = subprocess.Popen(self._command, stdin=pipe, stdout=pipe, bufsize=0, start_new_session=True)
-        assert process.stdin is not None
-        os.set_blocking(process.stdin.fileno(), False)
-        return process
+        self._process = subprocess.Popen(
+            self._command, stdin=pipe, stdout=pipe, bufsize=0, start_new_session=True
+        )
+        assert self._process.stdin is not None and self._process.stdout is not None
+        self._pulses, self._ready = self._process.stdin, self._process.stdout
+        os.set_blocking(self._pulses.fileno(), False)
+        self._unread_since, self._starting = time.monotonic(), True
 
-    def arm(self) -> None:
+    def arm(self, timeout: float = USUAL_TIMEOUT) -> None:
         """Wait until it is on watch. On a busy Pi, its start takes longer than a car may go unwatched."""
-        self._revive()
-        assert self._process.stdout is not None
-        self._process.stdout.read()
-
-    def _revive(self) -> None:
-        if self._process.poll() is not None:
-            self.close()
-            self._process = self._spawn()
+        self._moving = bytes([round(100 * (timeout + BEYOND))])
+        self.feed(moving=False)
+        deadline = time.monotonic() + SLOWEST_START
+        while (self._is_behind() or not self._is_on_watch()) and time.monotonic() < deadline:
+            time.sleep(0.005)
+            if self._revive():
+                self.feed(moving=False)
 
     def feed(self, moving: bool) -> None:
         """Call before each drive command, so that none is ever unwatched."""
         self._revive()
-        assert self._process.stdin is not None
         with suppress(OSError):
-            self._process.stdin.write(MOVING if moving else STANDING)
+            self._pulses.write(self._moving if moving else STANDING)
+
+    def _is_on_watch(self) -> bool:
+        return bool(select.select([self._ready], [], [], 0)[0])
+
+    def _is_behind(self) -> bool:
+        return any(fcntl.ioctl(self._pulses, termios.FIONREAD, bytes(4)))
+
+    def _revive(self) -> bool:
+        """Replace a watchdog that has died or reads no more, and say whether that was so."""
+        now = time.monotonic()
+        if not self._is_behind() or (self._starting and self._is_on_watch()):
+            self._unread_since = now
+        self._starting = not self._is_on_watch()
+        patience = SLOWEST_START if self._starting else FROZEN
+        if self._process.poll() is None and now - self._unread_since < patience:
+            return False
+        log.warning(
+            "the watchdog %s, so another is started", "froze" if self._process.poll() is None else "died"
+        )
+        self._process.kill()
+        self.close()
+        self._spawn()
+        return True
 
     def close(self) -> None:
         """Let it go. It stops the car first if that was last told to move."""
-        assert self._process.stdin is not None and self._process.stdout is not None
-        self._process.stdin.close()
-        self._process.stdout.close()
+        self._pulses.close()
+        self._ready.close()
         try:
             self._process.wait(1.0)
         except subprocess.TimeoutExpired:
@@ -69,16 +100,16 @@ class Watchdog:
 
 def watch(device: Device) -> None:
     """Read standard input until the agent has gone and the car has been told to stand."""
-    moving = False
+    timeout = None  # set while the car moves
     while True:
-        if not select.select([0], [], [], TIMEOUT if moving else None)[0]:
-            moving = not stop_now(device)
+        if not select.select([0], [], [], timeout)[0]:
+            timeout = None if stop_now(device) else timeout
         elif pulses := os.read(0, 4096):
-            moving = pulses.endswith(MOVING)
+            timeout = pulses[-1] / 100 or None
         else:
             break
     deadline = time.monotonic() + PATIENCE
-    while moving and not stop_now(device) and time.monotonic() < deadline:
+    while timeout and not stop_now(device) and time.monotonic() < deadline:
         time.sleep(0.05)
 
 

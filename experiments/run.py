@@ -55,17 +55,25 @@ def main(
     if live and (fast or plan.ideal_sensors is not None):
         raise InputError("--live shows a run in real time, so it cannot go with --fast or a simulation.")
 
-    from experiments.live.view import LiveView
-    from experiments.running.carry_out import record_run
-    from experiments.running.terminal import Display, conclude
+    from experiments.running.interruption import latching
 
-    with Display(plan) as display, LiveView(lab, display) if live else nullcontext(display) as watcher:
-        folder, ended = record_run(lab, plan, out, fast=fast, scenario=source.scenario, watcher=watcher)
-    if ended.status == "aborted":
-        say(f"The run was aborted: {ended.reason}")
-        if ended.cause == "safety" and lab.backend == "virtual" and not fast and plan.ideal_sensors is None:
-            say("In real time, a busy machine is enough to trip the guards; --fast does not depend on load.")
-    conclude(folder)
+    with latching(lab):
+        from experiments.live.view import LiveView
+        from experiments.running.carry_out import record_run
+        from experiments.running.terminal import Display, conclude
+
+        with Display(plan) as display, LiveView(lab, display) if live else nullcontext(display) as watcher:
+            folder, ended = record_run(lab, plan, out, fast=fast, scenario=source.scenario, watcher=watcher)
+        if ended.status == "aborted":
+            say(f"The run was aborted: {ended.reason}")
+            if (
+                ended.cause == "safety"
+                and lab.backend == "virtual"
+                and not fast
+                and plan.ideal_sensors is None
+            ):
+                say("In real time, a busy machine is enough to trip the guards; --fast needs no idle one.")
+        conclude(folder)
     if ended.status == "aborted":
         raise typer.Exit(LabError.exit_status)
 

@@ -2,12 +2,15 @@
 
 import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from testbed.cli import BackendOption, InventoryOption, new_app, run_app, say
-from testbed.errors import InputError
+from testbed.errors import InputError, LabError
+
+if TYPE_CHECKING:
+    from testbed.lab.estop import Answer
 
 app = new_app()
 
@@ -70,25 +73,55 @@ def estop(
 ) -> None:
     """Stop every car now, on every backend, and refuse runs until the stop is released.
 
+    It works from any folder inside the lab. It exits with 1 if a car did not confirm or no lab was found.
+
     Example: testbed estop, and later: testbed estop --release
     """
-    from testbed.lab import estop as stop
+    from testbed.lab import latch
 
     named = inventory or Path()
-    folder = (named if named.is_dir() else named.parent).absolute()
-    if not folder.is_dir():
-        raise InputError(f"there is no folder {folder}, so nothing was done. Correct --inventory.")
+    here = (named if named.is_dir() else named.parent).absolute()
+    if not here.is_dir():
+        raise InputError(f"there is no folder {here}, so nothing was done. Correct --inventory.")
+    labs = latch.labs_around(here) if inventory is None else [here]
+    nowhere = f"there is no lab in or above {here}. Go to its folder, or give --inventory."
     if release:
-        stop.release(folder)
+        if not (labs or latch.engaged(here)):
+            raise LabError(f"nothing was released: {nowhere}")
+        for folder in (here, *labs):
+            latch.release(folder)
         print("The emergency stop is released. No car moves until a run is started.")
         return
-    if stop.engage(folder):
-        print("Every car was told to stop.")
-    else:
-        say(
-            f"warning: no lab started from {folder} answered. If yours runs from elsewhere, give --inventory."
-        )
+    who, failures = latch.signature("testbed estop"), [] if labs else [f"NO CAR WAS STOPPED: {nowhere}"]
+    for folder in labs or [here]:  # with no inventory, the packaged lab may be about to run from here
+        try:
+            latch.set_latch(folder, who)
+        except OSError as error:
+            failures.append(f"the stop could not be latched, so a new run would start: {error}.")
+
+    from testbed.lab.estop import tell_cars
+
+    failures += _list_confirmations(tell_cars(labs, who)) if labs else []
+    if failures:
+        raise LabError("\n".join(failures))
     print("Runs are refused until `testbed estop --release`.")
+
+
+def _list_confirmations(answers: "list[Answer]") -> list[str]:
+    """Print the cars that confirmed, and give the failures. Beside a live bus, a dead one is a leftover."""
+    live, failures = [answer for answer in answers if answer.reached], []
+    for answer in answers:
+        if answer.problem and (answer.reached or not live):
+            failures.append(f"no car of {answer.state} confirmed: {answer.problem}.")
+        elif answer.problem:
+            say(f"warning: {answer.state} was left out: {answer.problem}.")
+        failures += [f"{car} did not confirm: {why.rstrip('.')}." for car, why in answer.cars.items() if why]
+    if not failures:
+        print("Every car was told to stop." if answers else "No agent of this lab has been started.")
+    if cars := [car for answer in live for car, why in answer.cars.items() if not why]:
+        print(f"Confirmed by {', '.join(cars)}.")
+    advice = "Cut the power of any car that moves. Runs are refused until `testbed estop --release`."
+    return [*failures, advice] if failures else []
 
 
 def main() -> None:

@@ -9,7 +9,7 @@ from msgspec import Struct
 from devices.agents.link import Link
 from devices.agents.part import ALL, RECORD, RESOLUTION, Output, Outputs, Part
 from smc.messages import MessageA, MessageB, MessageC
-from testbed.bus.messages import Halt, Prepare, Progress, Start
+from testbed.bus.messages import Halt, Held, Prepare, Progress, Start
 from testbed.bus.routes import MOCAP, WORLD
 from testbed.recording.record_kinds import Applied, Health, Joined
 from testbed.schema.events import Event
@@ -31,6 +31,7 @@ class Agent:
         self._link = Link(f"{prepare.plan.seed}/{name}/link")
         self._start: float | None = None
         self._halt: Halt | None = None
+        self._held: Held | None = None
         self._problem: str | None = None
         self._joined = self._was_ready = False
         if prepare.start is not None:
@@ -76,7 +77,7 @@ class Agent:
             self._next_progress = now + PROGRESS_PERIOD
             waiting_for = self._waiting_for(now)
             self._was_ready |= waiting_for is None
-            yield Progress(self.run, waiting_for, self._start, self._halt), ALL
+            yield Progress(self.run, waiting_for, self._start, self._halt, self._held), ALL
         self._plan_wake(now)
 
     def _begin(self, now: float, start: float) -> None:
@@ -99,11 +100,13 @@ class Agent:
         return self._start + self._events[0].at if self._events and self._start is not None else math.inf
 
     def _plan_wake(self, now: float) -> None:
-        wake = min(self._next_event(), self._link.wake)
+        wake, held = min(self._next_event(), self._link.wake), None
         for part in self._parts:
-            wake = min(wake, part.wake)
+            wake, held = min(wake, part.wake), held or part.held
             if part.halt is not None and self._halt is None:
                 self._halt, self._next_progress = part.halt, now
+        if held != self._held:
+            self._held, self._next_progress = held, now
         self.wake = min(wake, self._next_progress)
 
     def _waiting_for(self, now: float) -> str | None:

@@ -6,8 +6,10 @@ from devices.agents.agent import Agent
 from devices.agents.center import Center
 from devices.agents.mocap import Mocap
 from devices.agents.observer import IdealObserver, Observer
+from devices.agents.odometer import Odometer
 from devices.agents.part import Part
 from devices.agents.pilot import Pilot
+from devices.agents.rehearsal import Rehearsal
 from devices.agents.target import Target
 from devices.agents.vehicle import OwnPose, Vehicle
 from testbed.bus.messages import Prepare
@@ -36,11 +38,15 @@ def _device_parts(name: str, prepare: Prepare, installed: Device, folder: Path) 
     pilot = Pilot(name, prepare) if name in plan.cars else None
     pose = OwnPose(name) if installed.role == "vehicle" else None
     parts: list[Part | None] = [pilot, pose]  # the pilot first: its reasons to stop come before any step
-    if pilot is not None and name in plan.targets:
+    if pilot is not None and plan.ideal_sensors is None:
+        parts.append(Odometer(name, prepare, pilot))  # before a step changes the command
+    if pilot is not None and plan.cars[name].moves:
+        parts.append(Rehearsal(name, plan, pilot))
+    elif pilot is not None and name in plan.targets:
         parts.append(Target(name, prepare, pilot))
     elif pose is not None:
         parts.append(Vehicle(pose, pilot, plan.dt))
-    if installed.camera is not None:
+    if installed.camera is not None and name in plan.cameras:
         surfaces = car_surfaces(installed, folder, plan.devices)
         parts.append(Observer(name, plan, *camera_pose(installed, folder), pose, surfaces))
     return [part for part in parts if part is not None]

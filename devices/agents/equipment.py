@@ -41,6 +41,11 @@ class Equipment:
         return None
 
     @property
+    def board_problem(self) -> str | None:
+        """Why a command may not reach the drive board, or not be obeyed."""
+        return None
+
+    @property
     def bodies(self) -> dict[int, str]:
         """The rigid bodies that Motive lists."""
         return {}
@@ -98,6 +103,10 @@ class Attachments(Equipment):
     def problem(self) -> str | None:
         return " ".join(filter(None, (self._trouble, self._peripherals.problem))) or None
 
+    @property
+    def board_problem(self) -> str | None:
+        return self._peripherals.board.problem if self._peripherals.board else NO_WORLD
+
     def poll(self, now: float) -> Iterable[Output]:
         if now < self.wake:
             return ()
@@ -122,7 +131,7 @@ class Attachments(Equipment):
     def begin(self, run: str, plan: Plan) -> None:
         self._plan, self._peripherals.snapshots = plan, plan.snapshots
         if self._watchdog is not None:
-            self._watchdog.arm()
+            self._watchdog.arm(plan.safety.longest)
         self._open_virtual_camera()
 
     def drive(self, command: DriveCommand) -> None:

@@ -111,6 +111,7 @@ class Host:
                 self._look()
             case m.Estop():
                 self._equipment.drive(STOP)
+                self._bus.send(m.Stopped(message.who, self._equipment.board_problem))
                 self._feed(sender, message)
             case Refusal():
                 log.warning("the SMC refused a message: %s", message.reason)

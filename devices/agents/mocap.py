@@ -28,9 +28,10 @@ class Mocap(Part):
         self._unsent: Truth | None = None
 
     def waiting_for(self, now: float) -> str | None:
-        return (
-            "; ".join(f"the pose of {name}: {why}" for name, why in self._tracker.missing().items()) or None
-        )
+        names: dict[str, list[str]] = {}
+        for name, why in self._tracker.missing().items():
+            names.setdefault(why, []).append(name)
+        return "; ".join(f"the pose of {', '.join(cars)}: {why}" for why, cars in names.items()) or None
 
     def apply(self, now: float, event: Event) -> None:
         if event.position is None:

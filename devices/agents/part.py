@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from msgspec import Struct
 
-from testbed.bus.messages import Halt
+from testbed.bus.messages import Halt, Held
 from testbed.schema.events import Event
 
 # Addresses beside the peers' names, none of which can hold a '/'.
@@ -32,6 +32,7 @@ class Part:
     hears: ClassVar[tuple[type, ...]] = ()
     wake = math.inf  # when `tick` is next due
     halt: Halt | None = None
+    held: Held | None = None
 
     def waiting_for(self, now: float) -> str | None:
         """What it still needs before the run can begin."""

@@ -4,32 +4,38 @@ import math
 from collections.abc import Sequence
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from devices.agents.part import BOARD, RECORD, Outputs, Part, is_due
+from devices.agents.trim import Trim
 from devices.control import Follower
 from devices.readings import DriveReading
-from testbed.bus.messages import Estop, Halt, Heartbeat, Prepare, Stop
+from testbed.bus.messages import Estop, Halt, Heartbeat, Held, Prepare, Stop
 from testbed.recording.record_kinds import DriveCommand, Health
 from testbed.schema.events import Event
+from testbed.schema.plan import Move
 
-HUB_TIMEOUT = 0.3
 BOARD_TIMEOUT = 0.3
 MAX_CLOCK_UNCERTAINTY = 0.025  # half a step
 LOW_READINGS = 3  # in a row, so that neither a sag nor one corrupt reply stops the car
 STOP_PERIOD = 0.05  # a stop is repeated, because the wire has no acknowledgement
+OVERSLEPT = 0.05  # an agent that wakes this late was itself held up, and not its board
+GIVE_UP = 1.5  # after the hold that the runner allows, for a runner that is never heard again
 STOP = DriveCommand(0.0, 0.0)
 
 
 class Pilot(Part):
-    """Follows the path while all is well. Once it has stopped, nothing in this run starts it again."""
+    """Follows the path while all is well. It drives on after a hold, but never after a stop."""
 
     hears = (Heartbeat, Estop, Stop, DriveReading, Health)
 
     def __init__(self, name: str, prepare: Prepare) -> None:
         plan = prepare.plan
-        self.command = STOP
+        self.command = STOP  # what the car should do, before the trim
+        self.trim = Trim(plan.cars[name].figures)
         self.measured_speed = 0.0
         self._run, self._dt, self._duration = prepare.run, plan.dt, plan.duration
+        self._name, self._safety, self._leg = name, plan.safety, 0
         self._drive = plan.devices[name].drive
         self._follower = Follower(plan.cars[name], plan.devices[name])
         self._end = math.inf  # known once the start is
@@ -55,8 +61,9 @@ class Pilot(Part):
     def receive(self, now: float, sender: str, message: Struct) -> Outputs:
         match message:
             case Heartbeat(run=self._run):  # counted from when it was sent, so an old one is worth nothing
-                self._hub_heard = max(self._hub_heard, message.time)
+                yield from self._hear_hub(now, message) if message.time >= self._hub_heard else ()
             case DriveReading():
+                message = self.trim.speed(message)
                 self._hear_board(now, message)
                 yield message, RECORD
             case Health():
@@ -69,35 +76,70 @@ class Pilot(Part):
             yield from self.tick(now)
 
     def tick(self, now: float) -> Outputs:
+        if now - self.wake > OVERSLEPT and self._hears_hub(now):
+            self._board_heard = now
         if self._stopped:
             self.wake = now + STOP_PERIOD
             yield STOP, BOARD
         elif (halt := self._objection(now)) or is_due(self._end, now):
             yield from self._stop(now, halt)
+        elif self.held is not None or not self._hears_hub(now):
+            yield from self._wait(now)
         else:
-            self.wake = min(self._hub_heard + HUB_TIMEOUT, self._board_heard + BOARD_TIMEOUT, self._end)
+            self.wake = min(
+                self._hub_heard + self._safety.hub_timeout, self._board_heard + BOARD_TIMEOUT, self._end
+            )
 
     def drive(self, state: Sequence[float]) -> Outputs:
         """Command one step from this state."""
-        if not self._stopped:
+        if self.held is not None:
+            self.command = DriveCommand(0.0, 0.0, self._follower.brake(self._dt))
+        elif not self._stopped:
             steering = self._follower.steer(state)
             acceleration = self._follower.accelerate(state[3], self._dt)
             yield from self._issue(DriveCommand(self._follower.speed, steering, acceleration))
 
     def steer(self, state: Sequence[float]) -> Outputs:
         """Correct this step's steering from a better estimate of the same moment."""
-        if not self._stopped:
+        if not self._stopped and self.held is None:
             steering = self._follower.steer(state)
             yield from self._issue(DriveCommand(self.command.speed, steering, self.command.acceleration))
 
+    def make(self, move: Move, state: Sequence[float]) -> Outputs:
+        """Command one step of a move, at its speed whatever the encoder says."""
+        if not self._stopped and self.held is None:
+            self._follower.speed = move.speed
+            steering = self._follower.steer(state) if move.steering is None else move.steering
+            yield from self._issue(DriveCommand(move.speed, steering))
+
     def _issue(self, command: DriveCommand) -> Outputs:
-        self.command = command
-        yield command, BOARD
-        yield command, RECORD
+        self.command, trimmed = command, self.trim.command(command)
+        yield trimmed, BOARD
+        yield trimmed, RECORD
+
+    def _hear_hub(self, now: float, beat: Heartbeat) -> Outputs:
+        self._hub_heard, self._leg = beat.time, beat.leg
+        if self._name in beat.parked:
+            yield from self._stop(now, Halt("hub", "it was out of touch for longer than `safety.hold`"))
+        elif beat.hold and not self._stopped:
+            yield from self._wait(now)
+            assert self.held is not None
+            self.held = replace(self.held, leg=beat.leg)
+        elif self.held is not None and beat.leg > self.held.leg and self._hears_hub(now):
+            self.held = None
+
+    def _wait(self, now: float) -> Outputs:
+        if self.held is None:
+            self.held, self.wake = Held(self._leg, now, True), now + STOP_PERIOD
+            yield from self._issue(STOP)
+        elif is_due(self.wake, now):
+            self.wake = now + STOP_PERIOD
+            yield STOP, BOARD
+        self.held = replace(self.held, hears_hub=self._hears_hub(now))
 
     def _stop(self, now: float, halt: Halt | None) -> Outputs:
         if not self._stopped:
-            self._stopped, self.halt, self.wake = True, halt, now + STOP_PERIOD
+            self._stopped, self.halt, self.held, self.wake = True, halt, None, now + STOP_PERIOD
             yield from self._issue(STOP)
 
     def _hear_board(self, now: float, reading: DriveReading) -> None:
@@ -108,9 +150,18 @@ class Pilot(Part):
             self._voltage = reading.voltage
             self._low_readings = self._low_readings + 1 if reading.voltage < self._drive.min_voltage else 0
 
+    def _hears_hub(self, now: float) -> bool:
+        return not is_due(self._hub_heard + self._safety.hub_timeout, now)
+
+    def _may_wait(self, now: float) -> bool:
+        """Whether a silent hub is only a lost link. With the board silent too, the trouble is on the car."""
+        if not self._safety.hold or self._end == math.inf or is_due(self._board_heard + BOARD_TIMEOUT, now):
+            return False
+        return self.held is None or now - self.held.since < self._safety.hold + GIVE_UP
+
     def _objection(self, now: float) -> Halt | None:
-        if is_due(self._hub_heard + HUB_TIMEOUT, now):
-            return Halt("hub", f"it heard nothing from the hub for {HUB_TIMEOUT} s")
+        if not (self._hears_hub(now) or self._may_wait(now)):
+            return Halt("hub", f"it heard nothing from the hub for {self._safety.hub_timeout:g} s")
         if is_due(self._board_heard + BOARD_TIMEOUT, now):
             return Halt("board", f"its drive board was silent for {BOARD_TIMEOUT} s")
         if self._low_readings >= (LOW_READINGS if self._end < math.inf else 1):

@@ -53,10 +53,11 @@ class Target(Part):
             case Fix() if message.captured > now + MAX_AGE:
                 pass  # on the timeline of an abandoned run, which the mocap agent has yet to leave
             case Fix() | ImuReading():
-                self._onboard.add(message)
-                yield message, RECORD
+                reading = message if isinstance(message, Fix) else self._pilot.trim.yaw(message)
+                self._onboard.add(reading)
+                yield reading, RECORD
             case DriveReading():
-                self._onboard.add(message)
+                self._onboard.add(self._pilot.trim.speed(message))
             case MessageA(step=self._step) if self._asked_at is not None:  # the host has just sent it
                 self._asked_at = now
             case MessageB(step=self._step) if self._navigator and self._asked_at is not None:
@@ -70,7 +71,7 @@ class Target(Part):
                 yield from self._finish()
 
     def tick(self, now: float) -> Outputs:
-        if self._step + 1 >= round(self._plan.duration / self._plan.dt):
+        if self._pilot.halt is not None or self._step + 1 >= round(self._plan.duration / self._plan.dt):
             yield from self._finish()
             return
         if self._asked_at is not None:

@@ -1,12 +1,14 @@
 """A run's estimates beside the truth, one row a step."""
 
 from dataclasses import dataclass, fields
+from itertools import compress
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from experiments.analysis.baseline import tuned_states
+from experiments.analysis.incidents import while_driving
 from experiments.analysis.tracking import off_path
 from experiments.storage.recorded_run import Array, Run
 from testbed.geometry import wrap
@@ -90,12 +92,18 @@ def phases(run: Run) -> list[tuple[str, float, float]]:
     return [(name, start, end) for (start, name), end in zip(starts.items(), ends, strict=True)]
 
 
+def counted(run: Run, target: str | None = None) -> list[Estimate]:
+    """One target's estimates, or all, less those made during a hold or after a stop."""
+    estimates = run.messages(Estimate, target)
+    return list(compress(estimates, while_driving(run, [estimate.time for estimate in estimates])))
+
+
 def steps_of(run: Run) -> Steps:
-    """Every step after the scenario's `settle` time, target by target."""
+    """Every step that counts, after the scenario's `settle` time, target by target."""
     rows = [
         (name, estimate)
         for name in run.plan.targets
-        for estimate in run.messages(Estimate, name)
+        for estimate in counted(run, name)
         if estimate.time - run.start >= run.plan.settle - 1e-6
     ]
     estimates = [estimate for _, estimate in rows]

@@ -2,25 +2,41 @@
 
 import math
 from collections import Counter
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from devices.readings import Sightings
 from experiments.analysis.camera_errors import Offers, bump, offers_of, sighted
-from experiments.analysis.camera_faults import camera_warnings, fault_counts
-from experiments.analysis.incidents import gaps, notices
-from experiments.analysis.steps import Steps, phases, steps_of
+from experiments.analysis.camera_faults import camera_warnings
+from experiments.analysis.camera_faults import fault_counts
+from experiments.analysis.incidents import gaps
+from experiments.analysis.incidents import holds
+from experiments.analysis.incidents import notices
+from experiments.analysis.incidents import parked
+from experiments.analysis.incidents import while_driving
+from experiments.analysis.steps import Steps
+from experiments.analysis.steps import counted
+from experiments.analysis.steps import phases
+from experiments.analysis.steps import steps_of
 from experiments.analysis.tracking import tracking_error
 from experiments.storage.recorded_run import Array, Run
 from smc.messages import MessageC
 from testbed.bus.messages import Truth
-from testbed.recording.record_kinds import Estimate, Lost, Notice, Served, StepInput
+from testbed.recording.record_kinds import Estimate
+from testbed.recording.record_kinds import Hold
+from testbed.recording.record_kinds import Lost
+from testbed.recording.record_kinds import Notice
+from testbed.recording.record_kinds import Parked
+from testbed.recording.record_kinds import Served
+from testbed.recording.record_kinds import StepInput
 from testbed.schema.plan import AXES
 
 FORMAT = 1
-KINDS = (Truth, StepInput, Estimate, Sightings, MessageC, Served, Notice, Lost)
+KINDS = (Truth, StepInput, Estimate, Sightings, MessageC, Served, Notice, Lost, Hold, Parked)
 TOLERANCE = 1e-9  # so that a box that meets its level exactly is not failed by rounding
+PARKED = "parked for good"
 
 Summary = dict[str, Any]
 
@@ -28,7 +44,7 @@ Summary = dict[str, Any]
 def summarize(run: Run) -> Summary:
     """The whole summary. `run` needs no more than the records in `KINDS`."""
     steps, plan, manifest = steps_of(run), run.plan, run.manifest
-    estimates, offers = run.messages(Estimate), offers_of(run)
+    estimates, offers = counted(run), offers_of(run)
     sensors = plan.ideal_sensors or [name for name, device in plan.devices.items() if device.camera]
     ledger = dict.fromkeys([*sensors, *sorted(offers)], 0.0)
     for estimate in estimates:
@@ -51,7 +67,7 @@ def summarize(run: Run) -> Summary:
         "status": run.ended.status,
         "reason": run.ended.reason,
         "elapsed": run.elapsed,
-        "warnings": run.warnings + _warnings(cameras, lost) + camera_warnings(run, offers),
+        "warnings": run.warnings + _warnings(run, cameras, lost) + camera_warnings(run, offers),
         "phases": [
             {"name": name, "start": start, "end": end, **block(steps.between(start, end))}
             for name, start, end in phases(run)
@@ -60,13 +76,12 @@ def summarize(run: Run) -> Summary:
         "targets": {name: _blocks(steps[steps.target == name]) for name in plan.targets},
         "timing": _timing(run, estimates),
         "ledger": ledger,
-        "charged": {
-            name: sum(sum(e.payments.values()) for e in run.messages(Estimate, name)) for name in plan.targets
-        },
+        "charged": {name: sum(sum(e.payments.values()) for e in counted(run, name)) for name in plan.targets},
         "cameras": cameras,
         "lost_records": dict(lost),
         "damage": {"lost_records": run.damage.lost, "warning": run.warnings[0]} if run.damage else None,
         "gaps": [{"agent": gap.device, "start": gap.start, "end": gap.end} for gap in gaps(run)],
+        "holds": [{"start": hold.start, "end": hold.end, "reason": hold.text} for hold in holds(run)],
         "notices": [
             {"time": time, "kind": notice.kind, "agent": notice.agent, "text": notice.text}
             for time, notice in notices(run)
@@ -113,8 +128,8 @@ def _camera(run: Run, steps: Steps, name: str, offers: Offers | None) -> Summary
     return {
         "offers": len(latency),
         "availability": _mean(available),
-        "bought": sum(name in estimate.payments for estimate in run.messages(Estimate)),
-        "rejected": sum(name in estimate.rejected for estimate in run.messages(Estimate)),
+        "bought": sum(name in estimate.payments for estimate in counted(run)),
+        "rejected": sum(name in estimate.rejected for estimate in counted(run)),
         "bias": {"x": _mean(residual.real), "y": _mean(residual.imag)},
         "rmse": _root(_mean(np.abs(residual) ** 2)),
         "declared_rmse": _root(_mean(2 * variance)),
@@ -125,8 +140,19 @@ def _camera(run: Run, steps: Steps, name: str, offers: Offers | None) -> Summary
     }
 
 
-def _warnings(cameras: Summary, lost: Counter[str]) -> list[str]:
+def parked_warnings(summary: Summary) -> list[str]:
+    """Those of a summary's warnings that tell of an observer that parked."""
+    return [warning for warning in summary.get("warnings", ()) if PARKED in warning]
+
+
+def _warnings(run: Run, cameras: Summary, lost: Counter[str]) -> list[str]:
     return [
+        *{f"Alarm: {notice.text}.": None for _, notice in notices(run) if notice.kind == "alarm"},
+        *(
+            f"{name} {PARKED} at about {time:.1f} s, because {reason}. From then on it watched from where "
+            "it stood, if at all, so this run is not the one that the scenario describes."
+            for name, (time, reason) in parked(run).items()
+        ),
         *(
             f"{name}'s camera seems to have been bumped: against ground truth it misplaces cars by "
             f"{100 * camera['misplacement']:.1f} cm, which its noise does not explain. "
@@ -174,9 +200,11 @@ def _timing(run: Run, estimates: list[Estimate]) -> Summary | None:
     """Only a real-time run is timed: in lockstep, messages and selection take no time."""
     if run.manifest.host != "real time" or not any(estimate.requested for estimate in estimates):
         return None
+    served = run.of(Served)
+    driving = while_driving(run, [time for _, time, _ in served])
     return {
         "round_trip_ms": _spread([e.round_trip for e in estimates if e.round_trip is not None]),
-        "selection_ms": _spread([served.duration for served in run.messages(Served)]),
+        "selection_ms": _spread([one.duration for _, _, one in compress(served, driving)]),
         "deadline_misses": sum(estimate.missed for estimate in estimates),
     }
 

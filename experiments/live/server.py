@@ -94,12 +94,16 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _stop(self) -> None:
         try:
-            reached = estop.engage(self.server.folder, via="the live view")
+            answers = [
+                one for one in estop.latch_and_tell(self.server.folder, "the live view") if one.reached
+            ]
         except OSError as error:
             logging.warning("the emergency stop could not be latched: %s", error)
             self._answer(HTTPStatus.INTERNAL_SERVER_ERROR, f"The stop was not latched: {error}.".encode())
             return
-        if reached:
+        if silent := [car for answer in answers for car, why in answer.cars.items() if why]:
+            self._answer(HTTPStatus.BAD_GATEWAY, f"{', '.join(silent)} did not confirm the stop.".encode())
+        elif answers:
             self._answer(HTTPStatus.OK, b"Every car was told to stop.")
         else:
             self._answer(HTTPStatus.BAD_GATEWAY, b"The lab's bus did not answer.")

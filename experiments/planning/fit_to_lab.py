@@ -8,6 +8,7 @@ from random import Random
 import msgspec
 from msgspec.structs import asdict, replace
 
+from devices.safety.speed_limit import too_fast
 from devices.uart.registry import check_drivers
 from devices.virtual.world import starting_place
 from experiments.planning.fitted_noise import fitted_process, noise_figures
@@ -64,7 +65,7 @@ def make_plan(lab: Lab, source: ScenarioFile) -> Plan:
         waypoints = waypoints.starting_at(car.start, f"{source.name}: cars.{name}.start")
         plans[name] = _car_plan(scenario, car, waypoints)
     events = _events(source, subjects)
-    return Plan(
+    plan = Plan(
         name=source.name,
         seed=scenario.seed,
         duration=round(round(scenario.duration / PROCESS_STEP) * PROCESS_STEP, 6),
@@ -97,6 +98,8 @@ def make_plan(lab: Lab, source: ScenarioFile) -> Plan:
         traces=plan_traces(source, events),
         snapshots=scenario.snapshots,
     )
+    source.document.convert(Scenario, check=lambda _: _too_fast(scenario, plan))
+    return plan
 
 
 def describe(source: ScenarioFile, plan: Plan) -> str:
@@ -212,6 +215,19 @@ def _problems(
                 keys,
                 f"{speed:g} m/s is above {name}'s `max_speed` of {devices[name].max_speed:g}; lower it",
             )
+
+
+def _too_fast(scenario: Scenario, plan: Plan) -> Iterator[Problem]:
+    for name, car in plan.cars.items():
+        if problem := too_fast(plan, name):
+            own = scenario.cars.get(name, Car()).speed is not None
+            keys: tuple[str | int, ...] = ("cars", name, "speed") if own else ("speed",)
+            speeds = [(car.speed, keys)] + [
+                (event.speed, ("timeline", index, "speed"))
+                for index, event in enumerate(scenario.timeline)
+                if event.speed and (event.device == name if event.device else car.target)
+            ]
+            yield max(speeds, key=lambda pair: pair[0])[1], problem
 
 
 def _car_plan(scenario: Scenario, car: Car, waypoints: Waypoints) -> CarPlan:

@@ -22,10 +22,12 @@ def run_experiment(
     from experiments.planning.scenario import read_scenario
     from experiments.report import write_report
     from experiments.running.carry_out import record_run
+    from experiments.running.interruption import latching
     from testbed.lab.opening import open_lab
 
     source, lab = read_scenario(scenario, settings), open_lab(inventory, backend, packaged=True)
     folder = None if out is None else Path(out)
-    return write_report(
-        record_run(lab, make_plan(lab, source), folder, fast=fast, scenario=source.scenario)[0]
-    )
+    with latching(lab):
+        return write_report(
+            record_run(lab, make_plan(lab, source), folder, fast=fast, scenario=source.scenario)[0]
+        )

@@ -2,11 +2,8 @@
 
 import secrets
 import shlex
-import signal
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,22 +11,21 @@ import msgspec
 from msgspec import Struct
 
 from experiments.running.director import Director
+from experiments.running.interruption import CTRL_C, how_to_release, signals, stay_stopped
 from experiments.running.lab_connection import Connection, connect
 from experiments.running.lockstep_host import Lockstep
 from experiments.running.realtime_host import RealTime
 from experiments.storage.run_folder import MANIFEST, new_folder, new_manifest, start_recording, write_json
 from testbed.bus.routes import RUNNER
+from testbed.cli import say
 from testbed.errors import InputError, LabError
-from testbed.lab import estop
+from testbed.lab import latch
 from testbed.lab.opening import Lab
 from testbed.recording.mcap_file import Recorder
-from testbed.recording.record_kinds import Ended, Notice
+from testbed.recording.record_kinds import Ended, Hold, Notice
 from testbed.schema.plan import Plan
 
 FLUSH_PERIOD = 0.15  # with the agents' 0.1 s, a killed run's recording is well under 0.5 s short
-_SIGNALS = {signal.SIGINT: "Ctrl-C", signal.SIGTERM: "SIGTERM"}
-if hasattr(signal, "SIGHUP"):  # Windows has none
-    _SIGNALS[signal.SIGHUP] = "SIGHUP"
 
 
 class Watcher:
@@ -43,6 +39,8 @@ class Watcher:
 
     def notice(self, notice: Notice) -> None:
         """Something happened that the user should know at once."""
+        if notice.kind == "alarm":
+            say(f"ALARM: {notice.text}!")
 
 
 def record_run(
@@ -58,8 +56,8 @@ def record_run(
     fast = fast or plan.ideal_sensors is not None
     if fast and lab.backend != "virtual":
         raise InputError(f"--fast runs in virtual time, which {lab.backend} cannot. Add --backend virtual.")
-    if not fast and (who := estop.engaged(lab.folder)):
-        raise LabError(f"the emergency stop is engaged, by {who}. When it is safe: testbed estop --release")
+    if not fast and (who := latch.engaged(lab.folder)):
+        raise LabError(f"the emergency stop is engaged, by {who}. When it is safe: {how_to_release(lab)}")
     watcher = watcher or Watcher()
     manifest = new_manifest(
         plan,
@@ -73,9 +71,13 @@ def record_run(
         recorder.add(agent, now, message)
         if isinstance(message, Notice):
             watcher.notice(message)
+        elif isinstance(message, Hold) and message.end is None:
+            watcher.notice(
+                Notice("warning", "", f"the cars wait, and may drive on by themselves: {message.reason}")
+            )
 
     with ExitStack() as stack:
-        interruptions = stack.enter_context(_signals())
+        interruptions = stack.enter_context(signals(lab))
         host: Lockstep | RealTime
         if fast:
             host = Lockstep(plan, lab.folder, record)
@@ -91,7 +93,7 @@ def record_run(
                 f"{folder.resolve().name}-{secrets.token_hex(2)}", plan, connection, recorder, record
             )
             stack.callback(host.finish, interruptions)
-        _carry_out(host, recorder, watcher, interruptions, None if fast else lab.folder)
+        _carry_out(host, recorder, watcher, interruptions, None if fast else lab)
     with suppress(LabError):  # a full disk; the recording has the releases too
         write_json(folder / MANIFEST, msgspec.structs.replace(manifest, releases=host.director.releases))
     assert host.director.ended is not None
@@ -108,33 +110,24 @@ def _carry_out(
     recorder: Recorder,
     watcher: Watcher,
     interruptions: list[str],
-    latch: Path | None,
+    lab: Lab | None,
 ) -> None:
-    director, next_flush = host.director, 0.0
+    director, next_flush, latched = host.director, 0.0, False
     while director.stage != "done":
         host.step()
         if interruptions:
             host.act(RUNNER, director.abort(host.now, f"interrupted by {interruptions[0]}", "interrupted"))
+            if lab is not None and CTRL_C in interruptions and not latched:
+                latched = True  # after the stop, and before a second Ctrl-C or a kill can come
+                stay_stopped(lab)
         if time.monotonic() >= next_flush:
             next_flush = time.monotonic() + FLUSH_PERIOD
             recorder.flush()
             if recorder.failure:
                 host.act(RUNNER, director.abort(host.now, recorder.failure, "disk"))
-            if latch is not None and (who := estop.engaged(latch)):  # in case its message was lost
+            if lab is not None and (who := latch.engaged(lab.folder)):  # in case its message was lost
                 host.act(RUNNER, director.abort(host.now, f"emergency stop by {who}", "estop"))
             watcher.progress(director, host.now)
-
-
-@contextmanager
-def _signals() -> Iterator[list[str]]:
-    """A list that gains the name of each signal that would otherwise have ended the process."""
-    heard: list[str] = []
-    with ExitStack() as restore:
-        for number in _SIGNALS if threading.current_thread() is threading.main_thread() else ():
-            if _SIGNALS[number] != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
-                before = signal.signal(number, lambda got, _: heard.append(_SIGNALS[signal.Signals(got)]))
-                restore.callback(signal.signal, number, before)
-        yield heard
 
 
 def _plain(value: Struct | None) -> Any:

@@ -11,12 +11,24 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from devices.agents.part import ALL, RECORD, Output, is_due
-from devices.agents.pilot import HUB_TIMEOUT
-from devices.guard import Guard
 from devices.vision.camera_link import WARMING_UP
-from testbed.bus.messages import Estop, Halt, Heartbeat, Prepare, Progress, Start, Status, Stop, Truth
+from devices.safety.lookout import Lookout
+from experiments.running.holding import Holding
+from testbed.bus.messages import (
+    Estop,
+    Halt,
+    Heartbeat,
+    Odometry,
+    Prepare,
+    Progress,
+    Start,
+    Status,
+    Stop,
+    Truth,
+)
 from testbed.bus.routes import MOCAP, WORLD
-from testbed.recording.record_kinds import Cause, Ended, Notice, Started
+from testbed.recording.record_kinds import Cause, Ended, Hold, Notice, Parked, Started
+from testbed.schema.inventory import USUAL_TIMEOUT
 
 HEARTBEAT_PERIOD = 0.02
 REPEAT_PERIOD = 0.1  # of whatever has not been acknowledged
@@ -24,9 +36,11 @@ READY_TIMEOUT = 20.0
 WARM_UP_TIMEOUT = 180.0  # what that may grow to while a detector is still loading
 FIRST_FRAME = 10.0  # after it has loaded
 START_LEAD = 0.6
-SILENCE = 0.5  # after which an agent counts as lost
+SILENCE = 0.2  # beyond the hub's time-out, after which an agent counts as lost
 BRAKING_TIME = 1.5  # a car that still moves this long after it should have stopped is out of reach
 TAIL = 0.2  # of ground truth after the last step
+MOST_PROBLEMS = 5  # that are passed on from one agent
+HOLD_HINT = "If such a gap is brief, `safety.hold` in the inventory lets the cars wait and drive on"
 
 Stage = Literal["preparing", "starting", "running", "stopping", "done"]
 
@@ -41,12 +55,18 @@ class Director:
         self.ended: Ended | None = None
         self.releases: dict[str, str] = {}
         self._prepare, self._plan, self._run, self._agents = prepare, prepare.plan, prepare.run, agents
-        self._guard = Guard(prepare.plan)
+        self._safety, self._lookout = prepare.plan.safety, Lookout(prepare.plan)
+        self._guard, self._silence = self._lookout.guard, self._safety.hub_timeout + SILENCE
+        self._holding: Holding | None = None
+        self._leg, self._leg_began = 0, 0.0
+        self._parked: list[str] = []
+        self._mocap_problem: str | None = None
+        self._boots: dict[str, str] = {}
         self._progress: dict[str, Progress] = {}
         self._heard: dict[str, float] = {}
         self._lost: set[str] = set()
         self._halted: set[str] = set()
-        self._troubled: set[str] = set()
+        self._problems: dict[str, list[str]] = {}
         self._next_repeat = self._stopped_at = 0.0
         self._last_tick: float | None = None
         self._deadline = math.inf
@@ -56,7 +76,7 @@ class Director:
         """What each agent that is not ready is waiting for."""
         needs = {}
         for name in self._agents:
-            if name in self._progress and now - self._heard[name] < SILENCE:
+            if name in self._progress and now - self._heard[name] < self._silence:
                 needs[name] = self._progress[name].waiting_for
             elif name in self.releases and self._holds_back(name):
                 continue
@@ -72,12 +92,11 @@ class Director:
         match message:
             case Truth():
                 if MOCAP in self._progress:  # before that, it would be an abandoned run's
-                    self._guard.see(message)
+                    self._lookout.see(message)
+            case Odometry(run=self._run):
+                self._lookout.hear(sender, message)
             case Status():
-                self.releases[sender] = message.release
-                if message.problem and self.stage == "running" and sender not in self._troubled:
-                    self._troubled.add(sender)  # a camera with no weights, say, holds nothing up
-                    yield Notice("warning", sender, f"{sender}: {message.problem}"), RECORD
+                yield from self._hear_status(now, sender, message)
             case Estop():
                 yield from self.abort(now, f"emergency stop by {message.who}", "estop")
             case Progress(run=self._run):
@@ -93,10 +112,9 @@ class Director:
         """Do what is due."""
         stalled = now - self._last_tick if self._last_tick is not None else 0.0
         self._last_tick, self.wake = now, now + HEARTBEAT_PERIOD
-        if self.stage in ("starting", "running") and stalled >= HUB_TIMEOUT:
-            yield from self.abort(
-                now, f"the runner stalled for {stalled:.1f} s, so the cars stopped", "safety"
-            )
+        if self.stage in ("starting", "running") and stalled >= self._safety.hub_timeout:
+            reason = f"the runner stalled for {stalled:.1f} s, so the cars stopped"
+            yield from self._hold(now, reason, since=now - stalled + self._safety.hub_timeout)
         if repeat := is_due(self._next_repeat, now):
             self._next_repeat = now + REPEAT_PERIOD
         if self.stage == "preparing":
@@ -108,7 +126,7 @@ class Director:
         if self.stage == "stopping":
             yield from self._see_them_stop(now)
         elif self.stage != "done":
-            yield Heartbeat(self._run, now), ALL
+            yield Heartbeat(self._run, now, self._leg, self._holding is not None, tuple(self._parked)), ALL
 
     def abort(self, now: float, reason: str, cause: Cause) -> Iterator[Output]:
         """Stop the cars and end the run early, unless it is ending already."""
@@ -120,6 +138,7 @@ class Director:
     def _end(self, now: float, ended: Ended) -> Iterator[Output]:
         self.stage, self.ended, self._stopped_at = "stopping", ended, now
         yield Stop(self._run), ALL
+        yield from self._end_hold(now)
         yield ended, RECORD
 
     def _holds_back(self, name: str) -> bool:
@@ -129,7 +148,7 @@ class Director:
     def _get_ready(self, now: float, repeat: bool) -> Iterator[Output]:
         self._deadline = min(self._deadline, now + READY_TIMEOUT)
         for name in self._agents if repeat else ():
-            if now - self._heard.get(name, -math.inf) > SILENCE and not self._holds_back(name):
+            if now - self._heard.get(name, -math.inf) > self._silence and not self._holds_back(name):
                 yield self._prepare, name
         if not (waiting := self.waiting(now)):
             self.stage, dt = "starting", self._plan.dt
@@ -159,34 +178,119 @@ class Director:
         assert self.start is not None
         if is_due(self.start + self._plan.duration, now):
             yield from self._end(now, Ended("completed", None))
-        elif danger := self._guard.check(now):
-            if now - max(self._heard.values()) > 2.5 * REPEAT_PERIOD:
-                danger = f"the bus went silent, and with it there was {danger}"
+            return
+        if danger := self._lookout.danger(now):
             yield from self.abort(now, danger, "safety")
-        elif repeat:
-            for name in self._agents:
-                if now - self._heard[name] > SILENCE:
-                    yield from self._miss(now, name)
+            return
+        lost_truth, cut_off = self._lost_truth(now), self._cut_off(now)
+        trouble = lost_truth or next(iter(cut_off.values()), None)
+        if trouble or self._stand_waiting(now):
+            heard = [self._heard[name] + self._safety.hub_timeout for name in cut_off]
+            reason = trouble or f"{', '.join(self._stand_waiting(now))} heard nothing from the hub"
+            yield from self._hold(now, reason, since=min([now, *heard]))
+        if self._holding is not None:
+            yield from self._wait(now, self._holding, trouble, [] if lost_truth else list(cut_off))
+        for name in self._agents if repeat and self.ended is None else ():
+            if now - self._heard[name] > self._silence and name not in (MOCAP, *self._plan.targets):
+                yield from self._miss(now, name)
+
+    def _driving(self) -> list[str]:
+        return [name for name in self._plan.cars if name not in self._parked]
+
+    def _lost_truth(self, now: float) -> str | None:
+        if (reason := self._lookout.lost_truth(now)) is None:
+            return None
+        if now - max(self._heard.values()) > min(2.5 * REPEAT_PERIOD, self._safety.truth_timeout):
+            return f"the bus went silent, and with it there was {reason}"
+        why = self._progress[MOCAP].waiting_for or self._mocap_problem
+        return f"{reason} ({why.rstrip('.')})" if why else reason
+
+    def _cut_off(self, now: float) -> dict[str, str]:
+        """The cars whose link is lost. Without `safety.hold`, the run goes on without an observer."""
+        lost = {}
+        for name in self._driving() if self._safety.hold else self._plan.targets:
+            if now - self._heard[name] > self._silence:
+                lost[name] = f"{name}'s agent fell silent for {self._silence:g} s"
+            elif (held := self._progress[name].held) and not held.hears_hub:
+                lost[name] = f"{name} heard nothing from the hub for {self._safety.hub_timeout:g} s"
+        return lost
+
+    def _stand_waiting(self, now: float) -> list[str]:
+        """The cars that wait in this leg, or that have not heard that the last hold is over."""
+        overdue = self._holding is None and now - self._leg_began > self._silence
+        held = {name: self._progress[name].held for name in self._driving()}
+        return [name for name, one in held.items() if one and (one.leg == self._leg or overdue)]
+
+    def _hold(self, now: float, reason: str, since: float) -> Iterator[Output]:
+        """Ordinary trouble: have the cars wait if the lab allows that, and abort the run if not."""
+        if not self._safety.hold or self.stage != "running":
+            yield from self.abort(now, reason if self._safety.hold else f"{reason}. {HOLD_HINT}", "safety")
+        elif self._holding is None:
+            self._holding = Holding(max(since, self._leg_began), reason, self._safety, self._lookout)
+            yield Hold(self._holding.start, None, reason), RECORD
+
+    def _wait(
+        self, now: float, holding: Holding, trouble: str | None, cut_off: list[str]
+    ) -> Iterator[Output]:
+        over = holding.is_over(now, trouble, self._stand_waiting(now) == self._driving())
+        if handled := holding.handled(now, self._driving(), over):
+            yield from self.abort(now, handled, "safety")
+        elif over:
+            yield from self._end_hold(now)
+            self._leg, self._leg_began = self._leg + 1, now
+        elif now >= holding.deadline and cut_off and not set(cut_off).intersection(self._plan.targets):
+            holding.deadline = now + 2 * holding.calm
+            for name in cut_off:
+                yield from self._park(name, "it was out of touch for longer than `safety.hold`")
+        elif now >= holding.deadline:
+            late = f"and all was not well again within the `safety.hold` of {self._safety.hold:g} s"
+            yield from self.abort(now, f"{holding.trouble}, {late}", "safety")
+
+    def _end_hold(self, now: float) -> Iterator[Output]:
+        holding, self._holding = self._holding, None
+        if holding is not None:
+            stood = [held.since for name in self._driving() if (held := self._progress[name].held)]
+            yield Hold(max(min([holding.start, *stood]), self._leg_began), now, holding.reason), RECORD
+
+    def _park(self, name: str, reason: str) -> Iterator[Output]:
+        if name not in self._parked:
+            self._parked.append(name)
+            yield Parked(name, reason), RECORD
 
     def _miss(self, now: float, name: str) -> Iterator[Output]:
-        """The run needs its targets. Any other agent may come back, though never to drive."""
-        if name in self._plan.targets:
-            yield from self.abort(now, f"{name}'s agent fell silent", "safety")
-            return
+        """The run needs its targets and ground truth. Any other agent may come back, if only to watch."""
         if name not in self._lost:
             self._lost.add(name)
             yield Notice("lost", name, f"{name} fell silent; the run carries on without it"), RECORD
-        if now - self._heard[name] > HUB_TIMEOUT + BRAKING_TIME and name in self._guard.moving(now):
-            yield from self.abort(now, f"{name} drove on after its agent fell silent", "safety")
+        if now - self._heard[name] > self._safety.longest + BRAKING_TIME and name in self._guard.moving(now):
+            speed = abs(self._guard.cars[name].velocity)
+            yield from self.abort(
+                now, f"{name} drove on at {speed:.2f} m/s after its agent fell silent", "safety"
+            )
         else:
             yield replace(self._prepare, start=self.start), name
+
+    def _hear_status(self, now: float, name: str, status: Status) -> Iterator[Output]:
+        self.releases[name] = status.release
+        restarted, self._boots[name] = self._boots.get(name, status.boot) != status.boot, status.boot
+        self._mocap_problem = status.problem if name == MOCAP else self._mocap_problem
+        if self.stage != "running":
+            return
+        if restarted and name in (MOCAP, *self._plan.targets):
+            yield from self.abort(now, f"{name}'s agent fell silent and restarted", "safety")
+        said = self._problems.get(name, [])
+        if status.problem and status.problem not in said and len(said) < MOST_PROBLEMS:
+            self._problems[name] = [*said, status.problem]  # a camera with no weights, say, holds nothing up
+            yield Notice("warning", name, f"{name}: {status.problem}"), RECORD
 
     def _hear_halt(self, now: float, name: str, halt: Halt) -> Iterator[Output]:
         text = f"{name} stopped because {halt.text}" if halt.cause != "estop" else halt.text
         if name in self._plan.targets or halt.cause not in ("hub", "late"):
-            yield from self.abort(now, text, "estop" if halt.cause == "estop" else "safety")
+            hint = f". {HOLD_HINT}" if halt.cause == "hub" and not self._safety.hold else ""
+            yield from self.abort(now, text + hint, "estop" if halt.cause == "estop" else "safety")
         elif self.ended is None:  # an observer that was lost for a while, and watches from where it stands
             yield Notice("warning", name, f"{text}; it will not drive again in this run"), RECORD
+            yield from self._park(name, halt.text)
         if halt.cause == "board":
             alarm = (
                 f"{name}'s drive board is out of reach, so it may not have stopped. Cut its power if it moves"
@@ -195,8 +299,15 @@ class Director:
 
     def _see_them_stop(self, now: float) -> Iterator[Output]:
         yield Stop(self._run), ALL
-        waited, moving = now - self._stopped_at, self._guard.moving(now)
-        if waited >= (BRAKING_TIME if moving else TAIL):
-            self.stage = "done"
-            for name in moving:
-                yield Notice("alarm", name, f"{name} is still moving after the stop. Cut its power"), RECORD
+        doubts = self._lookout.not_at_rest(now, self._stopped_at) if self.start is not None else {}
+        if now - self._stopped_at < (BRAKING_TIME + self._safety.longest - USUAL_TIMEOUT if doubts else TAIL):
+            return
+        self.stage = "done"
+        if (
+            doubts and now - max(self._heard.values()) > BRAKING_TIME
+        ):  # then no car has had a heartbeat either
+            text = f"with the bus silent, nothing confirms the stop of {', '.join(doubts)}. Look at the cars"
+            yield Notice("warning", "", text), RECORD
+            return
+        for name, doubt in doubts.items():
+            yield Notice("alarm", name, f"{name} {doubt}. Cut its power"), RECORD

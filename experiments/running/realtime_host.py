@@ -10,7 +10,17 @@ from experiments.running.director import Director
 from experiments.running.lab_connection import Connection
 from experiments.running.lockstep_host import Record
 from experiments.storage.run_folder import kinds_recorded_by
-from testbed.bus.messages import Estop, Finish, Prepare, Progress, Records, RecordsAck, Status, Truth
+from testbed.bus.messages import (
+    Estop,
+    Finish,
+    Odometry,
+    Prepare,
+    Progress,
+    Records,
+    RecordsAck,
+    Status,
+    Truth,
+)
 from testbed.bus.peer import Bus
 from testbed.bus.routes import BROKER, RUNNER
 from testbed.cli import say
@@ -34,7 +44,7 @@ class RealTime:
     ) -> None:
         self.now = 0.0
         self._run, self._connection, self._recorder, self._record = run, connection, recorder, record
-        self._bus = Bus(connection.access, [Status, Progress, Records, Truth, Estop])
+        self._bus = Bus(connection.access, [Status, Progress, Records, Truth, Odometry, Estop])
         self._epoch = self._await_broker()
         self._intakes: dict[tuple[str, str], Intake] = {}
         self._statuses: dict[str, Status] = {}

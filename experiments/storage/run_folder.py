@@ -34,6 +34,8 @@ KINDS: tuple[type[Struct], ...] = (
         record_kinds.Ended,
         record_kinds.Lost,
         record_kinds.Notice,
+        record_kinds.Hold,
+        record_kinds.Parked,
         record_kinds.Joined,
         record_kinds.Applied,
     ),

@@ -64,6 +64,15 @@ class Progress(Struct, frozen=True):
     waiting_for: str | None
     start: float | None  # acknowledges `Start`
     halt: "Halt | None" = None
+    held: "Held | None" = None
+
+
+class Held(Struct, frozen=True):
+    """A car waits, and will drive again only on a heartbeat of a later leg."""
+
+    leg: int
+    since: Number
+    hears_hub: bool
 
 
 class Halt(Struct, frozen=True):
@@ -81,10 +90,13 @@ class Start(Struct, frozen=True):
 
 
 class Heartbeat(Struct, frozen=True):
-    """The runner is alive and its guard is content."""
+    """The runner is alive and, unless it says `hold`, its guard is content."""
 
     run: str
     time: float
+    leg: int = 0  # how many holds have ended
+    hold: bool = False
+    parked: tuple[str, ...] = ()  # cars that the run has gone on without
 
 
 class Stop(Struct, frozen=True):
@@ -103,6 +115,34 @@ class Estop(Struct, frozen=True):
     """Stop every car now, whatever the run."""
 
     who: str
+
+
+class Roster(Struct, frozen=True):
+    """The broker's answer to an `Estop`: the cars that should confirm it."""
+
+    cars: list[str]
+
+
+class Stopped(Struct, frozen=True):
+    """A car's answer to an `Estop`. With a `problem`, the stop may not have reached its board."""
+
+    who: str
+    problem: str | None
+
+
+class Odometry(Struct, frozen=True, kw_only=True):
+    """A car's motion by its own account. Most are running totals, so that a lost report costs nothing."""
+
+    run: str
+    time: Number
+    speed: Number  # the current command
+    told: Number  # the distance commanded
+    steered: Number  # the commanded angle, integrated over time
+    place: tuple[Number, Number, Number]  # x, y and heading from the commands alone
+    counted: Number | None  # the distance by its encoder; None while that says nothing
+    yaws: Index  # how many IMU readings came since the last report, and their mean angle and time
+    yaw: Number
+    yaw_time: Number
 
 
 class Truth(Struct, frozen=True, omit_defaults=True):

@@ -61,6 +61,21 @@ class Notice(Struct, frozen=True):
     text: str
 
 
+class Hold(Struct, frozen=True):
+    """The cars wait. It is recorded as it begins, and again with its `end`."""
+
+    start: float
+    end: float | None
+    reason: str
+
+
+class Parked(Struct, frozen=True):
+    """An observer stopped driving for good, and the run went on."""
+
+    agent: str
+    reason: str
+
+
 class Joined(Struct, frozen=True):
     """An agent's logic began from nothing: once a run, and again after each restart."""
 

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from devices.agents.part import ALL, HOST
 from devices.readings import DriveReading, MocapFrame
 from experiments.running.director import HEARTBEAT_PERIOD
-from testbed.bus.messages import Estop, Fix, Heartbeat, Prepare, Progress, Start
+from testbed.bus.messages import Estop, Fix, Heartbeat, Odometry, Prepare, Progress, Start
 from testbed.recording.record_kinds import Estimate, Health, Notice, Started
 from testbed.schema.inventory import Arena, Drive, Virtual
 from tests.labs import Rig, plan_of, replace_inventory, shipped_lab
@@ -124,7 +124,8 @@ def test_an_uncertain_clock_stops_the_cars():
 
 
 def jam_steering(rig):
-    """The wheels stay straight, whatever the board is told."""
+    """The wheels stay straight, whatever the board is told, and the cross-check is kept from seeing it."""
+    rig.lose = lambda sender, name, message: isinstance(message, Odometry)
     car = rig.car()
     advance = car.board.advance
     car.board.advance = lambda now: (advance(now), setattr(car.board, "steering_command", 0.0))
@@ -154,7 +155,10 @@ def test_a_car_stops_short_of_one_that_stands_in_its_lane(speed):
     rig = Rig(
         plan_of("degrade_gps", "path=[[-3, -2], [4, -2]]", f"speed={speed}", "timeline=[]", lab=lab)
     ).run()
-    assert rig.director.ended.reason == "target was closing on vehicle2"
+    measured, projected = rig.director.ended.reason.split("braking distance of ", 1)
+    assert measured.startswith("target was closing on vehicle2")
+    assert float(measured.split()[-4]) == pytest.approx(speed, abs=0.1)
+    assert float(projected.split()[0]) == pytest.approx(speed * (0.11 + speed / 6), abs=0.07)
     assert 0.02 < (1.0 - 0.08) - (rig.car().x + 0.25) < 0.5
 
 

@@ -1,0 +1,64 @@
+"""Tells the runner how a car has moved by its own account, for the cross-check against ground truth."""
+
+import cmath
+import math
+
+from msgspec import Struct
+
+from devices.agents.part import ALL, Outputs, Part
+from devices.agents.pilot import BOARD_TIMEOUT, Pilot
+from devices.readings import DriveReading, ImuReading
+from testbed.bus.messages import Odometry, Prepare
+
+USUAL_LAG = 0.1  # of a car's speed behind its command
+
+
+class Odometer(Part):
+    """Reports at every step, from before the start until after the stop. No scripted fault reaches it."""
+
+    hears = (DriveReading, ImuReading)
+
+    def __init__(self, name: str, prepare: Prepare, pilot: Pilot) -> None:
+        self._run, self._dt, self._pilot = prepare.run, prepare.plan.dt, pilot
+        self._wheelbase = prepare.plan.devices[name].wheelbase
+        self._time: float | None = None
+        self._heard = -math.inf
+        self._told = self._steered = self._counted = self._speed = self._heading = 0.0
+        self._position = 0j
+        self._yaws: list[ImuReading] = []
+
+    def begin(self, now: float, start: float) -> None:
+        if now <= start:  # a restarted agent's totals would not follow on from the old ones
+            self.wake = start - self._dt * math.floor((start - now) / self._dt)
+
+    def receive(self, now: float, sender: str, message: Struct) -> Outputs:
+        if isinstance(message, ImuReading) and self._time is not None:
+            self._yaws.append(self._pilot.trim.yaw(message))
+        elif isinstance(message, DriveReading) and message.speed is not None:
+            self._counted += self._pilot.measured_speed * min(now - self._heard, BOARD_TIMEOUT)
+            self._heard = now
+        return ()
+
+    def tick(self, now: float) -> Outputs:
+        self.wake += self._dt * max(1, math.ceil((now - self.wake) / self._dt))
+        command, dt, self._time = self._pilot.command, 0.0 if self._time is None else now - self._time, now
+        self._told += command.speed * dt
+        self._steered += command.steering * dt
+        self._speed += (command.speed - self._speed) * -math.expm1(-dt / USUAL_LAG)
+        turn = self._speed * math.tan(command.steering) / self._wheelbase * dt
+        self._position += cmath.rect(self._speed * dt, self._heading + turn / 2)
+        self._heading += turn
+        yaws, self._yaws = self._yaws, []
+        report = Odometry(
+            run=self._run,
+            time=now,
+            speed=command.speed,
+            told=self._told,
+            steered=self._steered,
+            place=(self._position.real, self._position.imag, self._heading),
+            counted=self._counted if now - self._heard < BOARD_TIMEOUT else None,
+            yaws=len(yaws),
+            yaw=cmath.phase(sum(cmath.rect(1, reading.yaw) for reading in yaws)),
+            yaw_time=sum(reading.captured for reading in yaws) / max(len(yaws), 1),
+        )
+        yield report, ALL
