@@ -83,12 +83,12 @@ def estop(
     here = (named if named.is_dir() else named.parent).absolute()
     if not here.is_dir():
         raise InputError(f"there is no folder {here}, so nothing was done. Correct --inventory.")
-    labs = latch.labs_around(here) if inventory is None else [here]
+    labs = latch.labs_around(here, or_latched=release) if inventory is None else [here]
     nowhere = f"there is no lab in or above {here}. Go to its folder, or give --inventory."
     if release:
-        if not (labs or latch.engaged(here)):
+        if not labs:
             raise LabError(f"nothing was released: {nowhere}")
-        for folder in (here, *labs):
+        for folder in labs:
             latch.release(folder)
         print("The emergency stop is released. No car moves until a run is started.")
         return

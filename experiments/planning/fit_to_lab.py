@@ -21,6 +21,7 @@ from testbed.cli import say
 from testbed.errors import InputError
 from testbed.lab.calibration_files import camera_doubts, camera_pose, car_surfaces
 from testbed.lab.opening import Lab, Problem
+from testbed.lab.car_calibration import car_figures
 from testbed.schema.events import Event, Request
 from testbed.schema.inventory import CarSize, Detector, Device, Drive, Ssh
 from testbed.schema.plan import CarPlan, Plan
@@ -63,7 +64,11 @@ def make_plan(lab: Lab, source: ScenarioFile) -> Plan:
             waypoints, spec if isinstance(spec, str) else f"{source.name}: {key}", devices[name], arena
         )
         waypoints = waypoints.starting_at(car.start, f"{source.name}: cars.{name}.start")
-        plans[name] = _car_plan(scenario, car, waypoints)
+        figures = car_figures(name, devices[name], lab.folder)
+        plans[name] = replace(_car_plan(scenario, car, waypoints), figures=figures)
+        devices[name] = replace(
+            devices[name], braking=min(devices[name].braking, figures.braking or math.inf)
+        )
     events = _events(source, subjects)
     plan = Plan(
         name=source.name,

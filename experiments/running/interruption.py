@@ -60,5 +60,5 @@ def stay_stopped(lab: Lab) -> None:
 
 def how_to_release(lab: Lab) -> str:
     """The command that allows runs again, as typed from here."""
-    here = lab.folder in latch.labs_around(Path.cwd())
+    here = lab.folder in latch.labs_around(Path.cwd(), or_latched=True)
     return "testbed estop --release" + ("" if here else f" --inventory {shlex.quote(str(lab.folder))}")

@@ -1,4 +1,4 @@
-"""The emergency stop's latch: a file in the lab's folder, while which exists no run starts.
+"""The emergency stop's latch: a file in the lab's folder. No run starts while it exists.
 
 Only the standard library is imported, so that the latch is set before anything else can fail or take time.
 """
@@ -54,12 +54,13 @@ def release(folder: Path) -> None:
     _latch(folder).unlink(missing_ok=True)
 
 
-def labs_around(here: Path) -> list[Path]:
+def labs_around(here: Path, *, or_latched: bool = False) -> list[Path]:
     """The labs that a folder lies in: the nearest with an inventory, and any on the way that has run."""
-    labs = []
+    labs: list[Path] = []
     for folder in (here, *here.parents):
         if os.path.exists(folder / INVENTORY_NAME):  # noqa: PTH110 - pathlib raises for a closed folder
             return [*labs, folder]
         with suppress(OSError):
-            labs += [folder] if any(entry.is_dir() for entry in (folder / STATE_NAME).iterdir()) else []
+            if any(entry.is_dir() or or_latched for entry in (folder / STATE_NAME).iterdir()):
+                labs.append(folder)
     return labs

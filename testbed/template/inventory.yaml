@@ -10,6 +10,11 @@ backend: virtual
 
 arena: {x: [-5.6, 5.6], y: [-2.8, 2.8]}   # a car that is about to leave it is stopped
 
+# Cars stop after `truth_timeout` seconds without a pose, or `hub_timeout` without the hub; each up to 1.
+# With `hold` they then wait that long for all to be well, and DRIVE ON BY THEMSELVES. Set it only where
+# nobody walks in the arena, since a person may be what hid the markers.
+# safety: {truth_timeout: 0.3, hub_timeout: 0.3, hold: 2}
+
 # This machine, as the devices reach it. It runs the bus, the SMC, the mocap agent and the runner.
 hub: {address: laptop.lab.example, port: 5600}
 
@@ -22,6 +27,8 @@ optitrack:
   transport: unicast         # or multicast; as set in Motive's streaming pane
   up_axis: y                 # likewise; the stream itself does not say
 
+# On Wi-Fi, turn off each device's power saving and its background scans: either can stall a link for
+# longer than `hub_timeout`. docs/bring-up.md says how.
 devices:
   target:
     role: target               # target | rsu | vehicle
@@ -30,7 +37,9 @@ devices:
     rigid_body: target         # its name or id in Motive; `rear_axle` places the axle in that body
     wheelbase: 0.17
     drive: {driver: kmc, port: /dev/ttyKMC, baud: 921600}   # or vesc
-    imu: {driver: bno08x-rvc, port: /dev/ttyAMA1}           # or witmotion
+    # On a Pi 4, `dtoverlay=uart3` in /boot/firmware/config.txt gives this port, which receives on GPIO 5.
+    imu: {driver: bno08x-rvc, port: /dev/ttyAMA3}           # or witmotion
+    # calibration: calibrations/target-car.yaml             # from `python -m calibration.car`
 
   rsu1:
     role: rsu

@@ -59,7 +59,7 @@ def test_check_json_fills_in_defaults_keeps_paths_and_is_itself_an_inventory(tmp
         ("rigid_body: vehicle2", "rigid_body: vehicle1", "vehicle1 has this body too"),
         ("  rsu1:", "  center:", "choose another name"),
         ("  rsu1:", "  ../rsu1:", "no '/'"),
-        ("port: /dev/ttyAMA1", "port: /dev/ttyKMC", "drive board's port"),
+        ("port: /dev/ttyAMA3", "port: /dev/ttyKMC", "drive board's port"),
         ("      pose: {", "      mount: {", "has a `pose`, not a `mount`"),
         ("    rigid_body: target", "    # none", "needs `rigid_body`"),
         ("x: [-5.6, 5.6]", "x: [5.6, -5.6]", "[lowest, highest]"),
