@@ -15,7 +15,7 @@ PAGES = {page.name: page for page in (ROOT / "README.md", *sorted((ROOT / "docs"
 COMMANDS = [
     *(f"testbed {verb}" for verb in ("init", "check", "estop")),
     *(f"experiments.{name}" for name in ("run", "report", "replay", "sweep", "mrclam", "paper_figures")),
-    *(f"calibration.{name}" for name in ("board", "intrinsics", "extrinsics", "mount", "noise")),
+    *(f"calibration.{name}" for name in ("board", "car", "intrinsics", "extrinsics", "mount", "noise")),
     *(f"calibration.detector {verb}" for verb in ("collect", "train")),
     "devices.probe",
 ]

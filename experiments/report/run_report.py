@@ -76,8 +76,7 @@ def _page(subject: Subject) -> Page:
     ]
     if source := subject.run.manifest.source:
         tags.append(f"from {source}")
-    alarms = {f"Alarm: {notice.text}.": None for _, notice in subject.notices if notice.kind == "alarm"}
-    warnings = [*alarms, *summary["warnings"]]
+    warnings = summary["warnings"]
     return Page(
         summary["experiment"], sentence, sections, tone, [summary["status"], *tags], warnings, _tiles(summary)
     )
@@ -202,10 +201,13 @@ def _timing(subject: Subject) -> Iterator[Block]:
 
 def _incidents(subject: Subject) -> Iterator[Block]:
     if subject.targets and (figure := health_plots.timeline(subject)):
-        yield Plot("timeline", figure, "Service sessions, scripted faults, gaps and stops.")
+        yield Plot("timeline", figure, "Service sessions, scripted faults, gaps, holds and stops.")
     yield (
         tables.event_table(subject) or "No fault was scripted, and no gap, alarm or safety stop was recorded."
     )
+    if subject.holds:
+        waited = sum(hold.end - hold.start for hold in subject.holds)
+        yield f"Holds: {len(subject.holds)}, of {waited:.2f} s in all. Their steps count in no figure."
     if untracked := subject.summary["overall"]["steps_without_truth"]:
         yield f"Steps without ground truth, which count in no error figure: {untracked}."
     lost = ", ".join(f"{count} from {agent}" for agent, count in subject.summary["lost_records"].items())

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from experiments.analysis.camera_errors import offers_of
-from experiments.analysis.incidents import gaps, notices
+from experiments.analysis.incidents import gaps, holds, notices
 from experiments.analysis.steps import Steps, phases, steps_of
 from experiments.analysis.summary import KINDS, summarize
 from experiments.report import style
@@ -27,7 +27,7 @@ class Subject:
         self.run = Run(folder, [*KINDS, Health])
         self.plan = self.run.plan
         self.summary = summarize(self.run)
-        self.gaps, self.notices = gaps(self.run), notices(self.run)
+        self.gaps, self.holds, self.notices = gaps(self.run), holds(self.run), notices(self.run)
         self.stops = [time for time, notice in self.notices if notice.kind in ("safety", "alarm")]
         self.end = max(self.run.elapsed, self.plan.dt, *(1.01 * time for time in self.stops))
         self.phases = [(name, a, min(b, self.end)) for name, a, b in phases(self.run) if a < self.end]

@@ -139,6 +139,7 @@ def event_table(subject: Subject) -> Table | None:
     events: list[tuple[float, float | None, str, str, str]] = [
         *((s.start, s.end, "fault", s.device, f"{s.part}: {s.text}") for s in faults(subject.run)),
         *((gap.start, gap.end, Flagged("gap"), gap.device, gap.text) for gap in subject.gaps),
+        *((hold.start, hold.end, Flagged("hold"), "", hold.text) for hold in subject.holds),
         *(
             (time, None, Flagged(n.kind) if n.kind in ("safety", "alarm") else n.kind, n.agent, n.text)
             for time, n in subject.notices

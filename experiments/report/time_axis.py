@@ -19,6 +19,7 @@ from experiments.storage.recorded_run import Array
 LEFT = 1.0  # inches; the same in every figure, so that they line up on the page
 _CHARACTERS = 100  # that fit along the axis
 _GAP: dict[str, Any] = {"facecolor": "#F3F4F6", "edgecolor": "#C4C9D0", "hatch": "////", "linewidth": 0}
+_HOLD: dict[str, Any] = {"facecolor": "#FDF0D5", "linewidth": 0}
 _STOP: dict[str, Any] = {"color": RED, "linewidth": 1.4, "linestyle": "-."}
 
 
@@ -30,6 +31,8 @@ def mark_time(subject: Subject, stack: Sequence[Axes]) -> dict[str, Artist]:
             axes.axvline(start, color=GREY, linewidth=0.6, linestyle=(0, (1, 2)), zorder=1)
         for gap in subject.gaps:
             axes.axvspan(gap.start, gap.end, zorder=0, **_GAP)
+        for hold in subject.holds:  # over the lines, which only join the steps before and after it
+            axes.axvspan(hold.start, hold.end, zorder=2.4, **_HOLD)
         for time in subject.stops:
             axes.axvline(time, zorder=5, **_STOP)
     for axes in stack[:-1]:
@@ -42,6 +45,7 @@ def mark_time(subject: Subject, stack: Sequence[Axes]) -> dict[str, Artist]:
             offset: dict[str, Any] = {"xytext": (0, 3), "textcoords": "offset points"}
             stack[0].annotate(label, place, xycoords="axes fraction", ha="center", color=GREY, **offset)
     entries: dict[str, Artist] = {"agent lost": Patch(**_GAP)} if subject.gaps else {}
+    entries |= {"hold": Patch(**_HOLD)} if subject.holds else {}
     return entries | ({"safety stop or alarm": Line2D([], [], **_STOP)} if subject.stops else {})
 
 

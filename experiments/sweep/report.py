@@ -16,7 +16,7 @@ from experiments.report.page import NOTHING, Flagged, Page, Plot, Section, Table
 from experiments.report.style import INK, MARKERS, colours, legend, new_figure, styled
 from experiments.storage.run_folder import REPORT, write_whole
 from experiments.sweep.differences import DIFFERENCES_CSV, header_of, named
-from experiments.sweep.results import MEANS_CSV, RUNS_CSV, Combination
+from experiments.sweep.results import MEANS_CSV, RUNS_CSV, Combination, run_warnings
 from experiments.sweep.store import RUNS, Definition, versions_in
 
 POINT: dict[str, Any] = {
@@ -83,6 +83,7 @@ def write_page(
         for package, found in versions.items()
         if len(found) > 1
     ]
+    warnings += run_warnings(combinations)
     if definition.seeds == 1:
         warnings.append("One seed gives no confidence interval; add --seeds.")
     page = Page(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from experiments.analysis.summary import Summary
+from experiments.analysis.summary import Summary, parked_warnings
 from experiments.report.escape import csv_text
 from experiments.report.intervals import Mean, Seeds, flattened, mean_of
 from experiments.storage.run_folder import write_whole
@@ -27,6 +27,7 @@ class Result:
     reason: str | None
     figures: dict[str, float | None]
     phases: list[str]
+    warnings: tuple[str, ...] = ()  # of observers that parked, with which a run still completes
 
 
 @dataclass(frozen=True)
@@ -69,9 +70,15 @@ def gather(folder: Path, tasks: Iterable[Task], failures: Mapping[str, str]) -> 
                 summary["reason"],
                 figures,
                 [*phases],
+                tuple(parked_warnings(summary)),
             )
         )
     return [Combination(results[0].values, results) for results in groups.values()]
+
+
+def run_warnings(combinations: Sequence[Combination]) -> list[str]:
+    """What is amiss in runs that are in the means all the same."""
+    return [f"{run.name}: {text}" for one in combinations for run in one.completed for text in run.warnings]
 
 
 def _phases(summary: Summary) -> dict[str, Any]:
@@ -88,12 +95,11 @@ def write_tables(folder: Path, combinations: Sequence[Combination]) -> None:
     keys = list(combinations[0].values)
     results = [result for combination in combinations for result in combination.results]
     names = list(dict.fromkeys(name for result in results for name in result.figures))
-    runs: list[list[object]] = [[*keys, "seed", "status", "reason", "folder", *names]]
+    runs: list[list[object]] = [[*keys, "seed", "status", "reason", "folder", *names, "warnings"]]
     for run in results:
         place = None if run.status == "failed" else f"{RUNS}/{run.name}"
-        runs.append(
-            [*_cells(run.values), run.seed, run.status, run.reason, place, *map(run.figures.get, names)]
-        )
+        rest = [*map(run.figures.get, names), " ".join(run.warnings)]
+        runs.append([*_cells(run.values), run.seed, run.status, run.reason, place, *rest])
     means: list[list[object]] = [
         [*keys, "runs", "completed", *(n + end for n in names for end in ("", ".ci95"))]
     ]

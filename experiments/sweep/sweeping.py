@@ -53,7 +53,7 @@ def _conclude(folder: Path, definition: Definition, grid: Grid, failures: dict[s
     """The imports are here so that the workers need not wait for matplotlib."""
     from experiments.sweep.differences import differences_of, write_differences
     from experiments.sweep.report import paired, scopes, table, write_page
-    from experiments.sweep.results import RUNS_CSV, gather, write_tables
+    from experiments.sweep.results import RUNS_CSV, gather, run_warnings, write_tables
 
     combinations = gather(folder, grid.tasks, failures)
     write_tables(folder, combinations)
@@ -66,6 +66,8 @@ def _conclude(folder: Path, definition: Definition, grid: Grid, failures: dict[s
     for one in paired(differences, prefix):
         print("Differences, paired by seed; * marks a 95 % interval that excludes zero:")
         print_table(one)
+    for warning in run_warnings(combinations):
+        say(f"warning: {warning}")
     print(f"Results: {folder / RUNS_CSV}\nReport: {folder / REPORT}")
     if bad := [run for one in combinations for run in one.results if run.status != "completed"]:
         again = f" The same command with --out {folder} tries the failed ones again." if failures else ""

@@ -167,6 +167,10 @@ def _files(lab: Lab, name: str) -> Iterator[Finding]:
             yield from (
                 Finding("warning", text) for text in camera_doubts(name, devices, targets, lab.folder)
             )
+    if device.drive is not None and device.calibration is None:
+        fix = f"Run `python -m calibration.car --device {name}`, and name its file as `calibration`."
+        severity: Literal["ok", "warning"] = "warning" if lab.backend == "hardware" else "ok"
+        yield Finding(severity, f"its steering, speed and braking have not been measured. {fix}")
     if device.camera is None or lab.backend != "hardware":
         return
     if device.camera.calibration is None:

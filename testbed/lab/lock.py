@@ -1,6 +1,5 @@
 """One user at a time on a deployed lab. The kernel frees the lock when its holder dies."""
 
-import getpass
 import os
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
@@ -8,17 +7,10 @@ from datetime import datetime
 from pathlib import Path
 
 from testbed.errors import LabError, require_unix
+from testbed.lab.latch import whoami as whoami
 from testbed.lab.opening import Lab
 
 _held: set[str] = set()
-
-
-def whoami() -> str:
-    """The user of this process, for messages."""
-    try:
-        return getpass.getuser()
-    except (ImportError, KeyError, OSError):
-        return "a user with no name"
 
 
 @contextmanager

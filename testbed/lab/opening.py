@@ -14,11 +14,13 @@ from testbed.bus.routes import HUB_NAMES
 from testbed.errors import InputError, say
 from testbed.files import read_document
 from testbed.lab.calibration_files import camera_pose, read_intrinsics, read_noise
+from testbed.lab.car_calibration import car_figures
+from testbed.lab.latch import INVENTORY_NAME
+from testbed.lab.latch import STATE_NAME as STATE_NAME
 from testbed.schema.inventory import BUILT_IN_DRIVERS, Backend, Camera, Inventory, Ssh
 
 TEMPLATE = Path(__file__).parents[1] / "template"
-DEFAULT_INVENTORY = Path("inventory.yaml")
-STATE_NAME = ".testbed"
+DEFAULT_INVENTORY = Path(INVENTORY_NAME)
 
 Problem = tuple[tuple[str | int, ...], str]
 
@@ -55,7 +57,8 @@ class Lab:
         readings: list[Callable[[], object]] = []
         if self.inventory.noise is not None:
             readings.append(partial(read_noise, self.path(self.inventory.noise)))
-        for device in self.inventory.devices.values():
+        for name, device in self.inventory.devices.items():
+            readings.append(partial(car_figures, name, device, self.folder))
             if device.camera is not None:
                 readings.append(partial(camera_pose, device, self.folder))
                 if device.camera.intrinsics is not None:
