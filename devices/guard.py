@@ -70,13 +70,15 @@ class Bounds:
         self._arena, self._margin = plan.arena, plan.margin
         self._nose = device.size.length - device.size.overhang
 
-    def breach(self, position: complex, direction: complex, run: complex) -> tuple[str, str] | None:
-        """Which bound a car breaks by the end of this run, and how."""
+    def breach(
+        self, position: complex, direction: complex, run: complex, room: float = 0.0
+    ) -> tuple[str, str] | None:
+        """Which bound a car breaks by the end of this run, or comes within `room` of, and how."""
         rest = position + run
         nose = rest + self._nose * direction
-        if not self._inside(nose, 0.0):
+        if not self._inside(nose, room):
             return "the arena", f"put its nose outside the arena, at ({nose.real:.2f}, {nose.imag:.2f})"
-        if (off := self.track.distance(rest.real, rest.imag)) > self._margin:
+        if (off := self.track.distance(rest.real, rest.imag)) > self._margin - room:
             now = self.track.distance(position.real, position.imag)
             return (
                 "its path",

@@ -17,6 +17,7 @@ from experiments.running.carry_out import record_run
 from experiments.running.lockstep_host import Lockstep
 from experiments.storage.recorded_run import Run
 from testbed.lab.opening import TEMPLATE, open_lab
+from testbed.schema.inventory import Virtual, VirtualCar
 
 
 def shipped_lab(**devices):
@@ -24,6 +25,12 @@ def shipped_lab(**devices):
     lab = open_lab(TEMPLATE / "inventory.yaml")
     changed = {name: replace(entry, **devices.get(name, {})) for name, entry in lab.inventory.devices.items()}
     return replace_inventory(lab, devices=changed)
+
+
+def lone_car(flaws=None, **changes):
+    """A lab with the packaged target alone, which is quick to run."""
+    lab = shipped_lab(target={"virtual": Virtual(car=VirtualCar(**flaws or {})), **changes})
+    return replace_inventory(lab, devices={"target": lab.inventory.devices["target"]})
 
 
 def replace_inventory(lab, **changes):

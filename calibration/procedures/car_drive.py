@@ -23,15 +23,15 @@ from testbed.schema.plan import Plan
 
 
 def measure_car(lab: Lab, name: str, centre: complex | None, fast: bool) -> tuple[CarCalibration, Figure]:
-    """The car's calibration and the picture of its fit. Raises `LabError` with the reason if there is none."""
+    """The car's calibration and the picture of its fit. If there is none, `LabError` says why."""
     device = lab.inventory.devices[name]
     nudge, laps = course(lab, name, centre, fast)
     x, y, heading = starting_place(laps.cars[name])
     xs, ys = zip(*laps.cars[name].path, strict=True)
     say(
-        f"{name} starts at ({x:.2f}, {y:.2f}), heading {heading:.2f} rad. It moves a few centimetres, and then "
-        f"drives for {laps.duration:.0f} s within x {min(xs):.1f} to {max(xs):.1f} and y {min(ys):.1f} to "
-        f"{max(ys):.1f} m. Keep half a metre around that clear."
+        f"{name} starts at ({x:.2f}, {y:.2f}), heading {heading:.2f} rad. It moves a few centimetres, and "
+        f"then drives for {laps.duration:.0f} s within x {min(xs):.1f} to {max(xs):.1f} and y {min(ys):.1f} "
+        f"to {max(ys):.1f} m. Keep half a metre around that clear."
     )
     try:
         check_nudge(_drive(lab, nudge, name, fast))
@@ -40,7 +40,8 @@ def measure_car(lab: Lab, name: str, centre: complex | None, fast: bool) -> tupl
         raise type(error)(f"{name} was not calibrated: {error}") from None
     if (braking := fit.figures.braking or device.braking) < device.braking:
         say(
-            f"warning: {name} brakes at {braking:g} m/s², so the guard will count on that, not on {device.braking:g}."
+            f"warning: {name} brakes at {braking:g} m/s², so the guard will count on that, not on "
+            f"{device.braking:g}."
         )
     calibration = CarCalibration(
         version=1,

@@ -79,31 +79,34 @@ def check_nudge(drive: Drive) -> None:
     if abs(way) < MOVED:
         counted = float(np.trapezoid(drive.speeds[:, 1], drive.speeds[:, 0])) if len(drive.speeds) else 0.0
         raise LabError(
-            f"{facts} by ground truth and {100 * counted:.0f} cm by its encoder. Either the motor is stalled, off "
-            f"or stands below {drive.commands[:, 1].max():g} m/s, or `rigid_body` is stuck or another car's."
+            f"{facts} by ground truth and {100 * counted:.0f} cm by its encoder. Either the motor is "
+            f"stalled, off or stands below {drive.commands[:, 1].max():g} m/s, or `rigid_body` is stuck or "
+            "another car's."
         )
     if abs(angle := cmath.phase(way)) > math.pi / 4:
         raise LabError(
-            f"{facts}, at {angle:.2f} rad to its heading. Correct `rear_axle.yaw` or `optitrack.up_axis`; if it "
-            "really went backwards, its motor is reversed (`drive.options`)."
+            f"{facts}, at {angle:.2f} rad to its heading. Correct `rear_axle.yaw` or `optitrack.up_axis`; "
+            "if it really went backwards, its motor is reversed (`drive.options`)."
         )
     if abs(way) > 1.5 * GAINS[1] * told:
         raise LabError(f"{facts}. {OPTIONS}.")
     asked, steered = drive.commands[:, 2].max(), math.atan(drive.wheelbase * grid.turn.sum() / way.real)
     if steered < -asked / 2:
         raise LabError(
-            f"told to steer {asked:+.2f} rad, it drove as with {steered:+.2f}. The steering is likely reversed: "
-            "change the sign of `servo_gain` in `drive.options`, or reverse the servo in the board's settings."
+            f"told to steer {asked:+.2f} rad, it drove as with {steered:+.2f}. The steering is likely "
+            "reversed: change the sign of `servo_gain` in `drive.options`, or reverse the servo in the "
+            "board's settings."
         )
     if steered < asked / 10:
         raise LabError(
-            f"told to steer {asked:+.2f} rad, it drove as with {steered:+.2f}. The servo is likely off, as a VESC's "
-            "is from the factory, or far out of trim. If the car did turn, check `optitrack.up_axis`."
+            f"told to steer {asked:+.2f} rad, it drove as with {steered:+.2f}. The servo is likely off, as "
+            "a VESC's is from the factory, or far out of trim. If the car did turn, check "
+            "`optitrack.up_axis`."
         )
 
 
 def fit_car(drive: Drive, top_stair: float) -> Fit:
-    """Fit a drive that begins with rising speeds up to `top_stair`. Raises `LabError` if it cannot be trusted."""
+    """Fit a drive that begins with speeds rising to `top_stair`, or raise `LabError`."""
     grid = _Grid(drive)
     if grid.seen.mean() < 0.8:
         raise LabError(f"ground truth covers only {grid.seen.mean():.0%} of the drive. Try another --centre.")
@@ -127,8 +130,8 @@ def fit_car(drive: Drive, top_stair: float) -> Fit:
         )
     if speed_error > WORST_SPEED or steering_error > WORST_STEERING:
         raise LabError(
-            f"no gains explain its drive: {speed_error:.2f} m/s and {steering_error:.2f} rad are left over. Look "
-            "for slipping wheels, loose steering or markers, and a low battery."
+            f"no gains explain its drive: {speed_error:.2f} m/s and {steering_error:.2f} rad are left over. "
+            "Look for slipping wheels, loose steering or markers, and a low battery."
         )
     figures = CarFigures(
         **{f"{what}_gain": round(gain, 4) for what, gain in gains.items()},
@@ -186,7 +189,7 @@ def _fit_motor(
 
     def misfit(parameters: Array) -> Array:
         ends = speeds(parameters)
-        return (_spans((ends[1:] + ends[:-1]) / 2) / SPAN - true)[whole.astype(bool)]
+        return np.asarray(_spans((ends[1:] + ends[:-1]) / 2) / SPAN - true)[whole.astype(bool)]
 
     true = _spans(grid.ahead) / (SPAN * STEP)
     bounds = [0.05, 0, 0.005, 0.2, 0.2], [10, 1, 1, 30, 30]

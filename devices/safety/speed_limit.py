@@ -10,7 +10,10 @@ from devices.guard import Bounds, braking_distance
 from testbed.schema.plan import Plan
 
 AGE = 0.02  # of ground truth when the guard looks at it, at best
-CAUTION = 1.15  # on the speed that is suggested, for a real car's overshoot and its errors
+CAUTION = 1.15  # on the speed that is suggested, for a real car's overshoot
+WANDER = 0.12  # and how far from its path that car may be
+
+Speeds = list[tuple[float, float]]  # each from a time on
 
 
 def too_fast(plan: Plan, name: str) -> str | None:
@@ -19,18 +22,10 @@ def too_fast(plan: Plan, name: str) -> str | None:
         (event.at, event.speed) for event in plan.events if event.device == name and event.speed is not None
     ]
     speeds = [(0.0, plan.cars[name].speed), *changes]
-    top = max(speed for _, speed in speeds)
-    if (found := _first_abort(plan, name, speeds, 1.0)) is None:
+    if (found := _first_abort(plan, name, speeds, 1.0, 0.0)) is None:
         return None
     speed, reason = found
-    low, high = 0.0, top
-    while high - low > 0.02 * top:
-        limit = (low + high) / 2
-        if _first_abort(plan, name, [(at, min(asked, limit)) for at, asked in speeds], CAUTION):
-            high = limit
-        else:
-            low = limit
-    would_do = math.floor(low * 20) / 20
+    would_do = _fastest(plan, name, speeds, WANDER) or _fastest(plan, name, speeds, 0.0)
     advice = f"Set the speed to {would_do:g} m/s or less" if would_do else "Slow it down"
     return (
         f"at {speed:.2f} m/s the guard would stop {name} for its braking distance: {reason}. {advice}, "
@@ -38,12 +33,25 @@ def too_fast(plan: Plan, name: str) -> str | None:
     )
 
 
+def _fastest(plan: Plan, name: str, speeds: Speeds, wander: float) -> float:
+    low, high = 0.0, max(speed for _, speed in speeds)
+    while high - low > 0.02 + 0.02 * low:
+        limit = (low + high) / 2
+        if _first_abort(plan, name, [(at, min(asked, limit)) for at, asked in speeds], CAUTION, wander):
+            high = limit
+        else:
+            low = limit
+    return math.floor(low * 20) / 20
+
+
 def _first_abort(
-    plan: Plan, name: str, speeds: list[tuple[float, float]], caution: float
+    plan: Plan, name: str, speeds: Speeds, caution: float, wander: float
 ) -> tuple[float, str] | None:
     """Drive a perfect car along its path. Where its very place is out of bounds, speed is no cause."""
     car, device, bounds = plan.cars[name], plan.devices[name], Bounds(plan, name)
-    if bounds.has_room_for(braking_distance(plan, name, caution * max(speed for _, speed in speeds), AGE)):
+    if bounds.has_room_for(
+        braking_distance(plan, name, caution * max(speed for _, speed in speeds), AGE) + wander
+    ):
         return None
     track, follower = bounds.track, Follower(replace(car, initial=None), device)
     last_change, last_speed = speeds[-1]
@@ -60,7 +68,7 @@ def _first_abort(
             heading + turn,
         )
         direction, run = cmath.rect(1, heading), braking_distance(plan, name, caution * follower.speed, AGE)
-        if (breach := bounds.breach(position, direction, run * direction)) and not bounds.breach(
+        if (breach := bounds.breach(position, direction, run * direction, wander)) and not bounds.breach(
             position, direction, 0j
         ):
             place = f"({position.real:.2f}, {position.imag:.2f})"

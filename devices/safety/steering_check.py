@@ -5,8 +5,8 @@ import math
 from devices.safety.accounts import LAGS, Accounts
 from testbed.schema.inventory import Device
 
-CLEAR, FULL = 0.2, 0.45  # a smaller command proves nothing, and a larger may be beyond the servo's travel
-LEAST_GAIN, MOST_TRIM = 0.6, 0.12
+CLEAR, FULL = 0.17, 0.4  # a smaller command proves nothing, and a larger may be beyond the servo's travel
+LEAST_GAIN, MOST_TRIM = 0.7, 0.1
 LEVEL = 0.05  # a car that truth has tilting by more may be turning about the wrong axis
 REVERSED = (
     "The steering is likely reversed: change the sign of `servo_gain` in `drive.options`, or reverse the "
@@ -19,7 +19,7 @@ OFF = (
 
 
 def judge_steering(
-    name: str, device: Device, accounts: Accounts, seconds: float = 0.25, lags: tuple[float, ...] = LAGS
+    name: str, device: Device, accounts: Accounts, seconds: float = 0.2, lags: tuple[float, ...] = LAGS
 ) -> str | None:
     """What is wrong with the steering over the last `seconds`, or over more if the car is slow."""
     now = accounts.moments[-1]

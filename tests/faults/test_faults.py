@@ -11,13 +11,17 @@ from datetime import datetime
 from functools import partial
 from pathlib import Path
 
+import msgspec
 import pytest
+from msgspec.structs import replace
 
+from testbed.lab import estop
 from testbed.recording.record_kinds import DriveCommand, Estimate
+from testbed.schema.inventory import Safety
 from tests.faults.rig import CARS, Rig, wait
 from tests.faults.trial import RUNNER, Case, Trial
 from tests.namespaces import Network
-from tests.support import program
+from tests.support import command, program
 
 pytestmark = pytest.mark.realtime
 
@@ -132,14 +136,14 @@ def unplug(trial):
     trial.await_stop("target")
 
 
-def kill_watchdog(trial):
+def kill_watchdog(trial, number=signal.SIGKILL):
     (old,) = trial.rig.watchdogs("target")
-    os.kill(old, signal.SIGKILL)
+    os.kill(old, number)
     wait(lambda: set(trial.rig.watchdogs("target")) - {old}, "a new watchdog")
 
 
-def kill_watchdog_then_agent(trial):
-    kill_watchdog(trial)
+def kill_watchdog_then_agent(trial, number=signal.SIGKILL):
+    kill_watchdog(trial, number)
     (new,) = trial.rig.watchdogs("target")
     wait(lambda: Path(f"/proc/{new}/fd/1").resolve().name == "target.log", "it to be on watch")
     trial.began = time.monotonic()
@@ -147,10 +151,37 @@ def kill_watchdog_then_agent(trial):
 
 
 def freeze_watchdog(trial):
-    (watchdog,) = trial.rig.watchdogs("target")
-    os.kill(watchdog, signal.SIGSTOP)
-    time.sleep(1)
-    os.kill(watchdog, signal.SIGCONT)
+    kill_watchdog(trial, signal.SIGSTOP)
+
+
+def hold_for(seconds, trial):
+    """The runner reads the inventory at each run, and the plan takes the setting to the cars."""
+    lab = replace(trial.rig.lab.inventory, safety=Safety(hold=seconds))
+    trial.rig.lab.file.write_bytes(msgspec.json.encode(lab))
+
+
+def held_once(trial):
+    (hold,) = trial.summary["holds"]
+    assert 0.7 < hold["end"] - hold["start"] < 2
+    assert trial.summary["overall"]["steps"] == pytest.approx(20 * (6 - hold["end"] + hold["start"]), abs=2)
+    assert trial.rig.changes("target")[1] - trial.began < 0.6
+
+
+def cut_for(seconds, trial):
+    lose(trial, ["target"], 100)
+    trial.began = time.monotonic()
+    time.sleep(seconds)
+    heal(trial)
+
+
+def latched_until_released(trial):
+    assert "testbed estop --release" in trial.rig.log(RUNNER) and "Ctrl-C" in estop.engaged(trial.rig.folder)
+    again = command("experiments.run", "faults.yaml", cwd=trial.rig.folder)
+    assert again.returncode == 1 and "the emergency stop is engaged" in again.stderr
+
+
+def warned_of_parking(trial):
+    assert any("vehicle1 parked for good" in warning for warning in trial.summary["warnings"])
 
 
 def fake_wall_clock(name, trial):
@@ -212,7 +243,7 @@ def carries_on(how, name, **options):
         "then": partial(service_resumed, seller="rsu1" if name == "rsu1" else None),
     }
     if name == "vehicle1":  # a parked camera need not see the target again
-        del usual["then"]
+        usual["then"] = warned_of_parking
     return Case(f"{how.__name__} {name}", partial(how, name), **usual | options)
 
 
@@ -241,6 +272,40 @@ CASES = [
     Case("kill target's watchdog", kill_watchdog, duration=3),
     Case("freeze target's watchdog", freeze_watchdog, duration=3),
     Case("kill the watchdog, then target", kill_watchdog_then_agent, NO_TARGET, incomplete=("target",)),
+    Case(
+        "freeze the watchdog, then kill target",
+        partial(kill_watchdog_then_agent, number=signal.SIGSTOP),
+        NO_TARGET,
+        incomplete=("target",),
+    ),
+    Case(
+        "Ctrl-C on a bench",
+        lambda trial: trial.signal(RUNNER, signal.SIGINT),
+        "Ctrl-C",
+        then=latched_until_released,
+        short=True,
+    ),
+    Case(
+        "cut target's link for 1 s, with a hold",
+        partial(cut_for, 1),
+        holds=1,
+        before=partial(hold_for, 2),
+        then=held_once,
+        short=True,
+    ),
+    Case(
+        "cut target's link for 5 s, with a hold",
+        partial(cut_for, 5),
+        "`safety.hold` of 2 s",
+        before=partial(hold_for, 2),
+    ),
+    Case(
+        "kill target, with a hold",
+        partial(kill, "target"),
+        NO_TARGET,
+        incomplete=("target",),
+        before=partial(hold_for, 4),
+    ),
     carries_on(kill, "vehicle1", duration=4, short=True),
     carries_on(freeze, "vehicle1"),
     carries_on(kill, "rsu1"),
@@ -300,4 +365,6 @@ def test_fault(bench, network, case):
         trial.carry_out(case)
     finally:
         heal(trial)
+        hold_for(0, trial)
+        estop.release(bench.folder)
         trial.clean_up()

@@ -1,6 +1,6 @@
 """Each way to stop a run, on real processes and seen on the boards' wires. None of these needs root.
 
-Their deadlines are asserted in lockstep, in `tests.experiments.test_safety`.
+Their deadlines are asserted in lockstep, in `tests.experiments.running.test_safety`.
 """
 
 import resource
@@ -45,8 +45,11 @@ def trial(rig):
 
 
 def press_estop(trial):
-    done = command("testbed", "estop", cwd=trial.rig.folder)  # while the run holds the lab's lock
-    assert (done.returncode, done.stdout.splitlines()[0]) == (0, "Every car was told to stop.")
+    (leftover := trial.rig.folder / ".testbed/inventory-bench").mkdir(exist_ok=True)
+    (leftover / "access.json").touch()
+    done = command("testbed", "estop", cwd=trial.out)  # while the run holds the lab's lock
+    assert (done.returncode, done.stdout.splitlines()[0]) == (0, "Every car was told to stop."), done.stderr
+    assert "Confirmed by target, vehicle1." in done.stdout
     trial.await_stop(*CARS)
 
 
@@ -63,13 +66,17 @@ def interrupt(number, trial):
     trial.signal(RUNNER, number)
 
 
+def not_latched(trial):
+    assert estop.engaged(trial.rig.folder) is None
+
+
 def order(method, trial):
     trial.rig.order(method)
 
 
 CASES = [
     Case("`testbed estop`", press_estop, "emergency stop by", then=refused_until_released, short=True),
-    Case("Ctrl-C", partial(interrupt, signal.SIGINT), "interrupted by Ctrl-C", short=True),
+    Case("Ctrl-C", partial(interrupt, signal.SIGINT), "interrupted by Ctrl-C", then=not_latched, short=True),
     Case("SIGTERM", partial(interrupt, signal.SIGTERM), "interrupted by SIGTERM", short=True),
     Case("SIGHUP", partial(interrupt, signal.SIGHUP), "interrupted by SIGHUP"),
     Case("low battery", partial(order, "drain_battery"), "battery is at 6.00 V"),
@@ -80,6 +87,23 @@ CASES = [
 @pytest.mark.parametrize("case", [case.param for case in CASES])
 def test_stop(trial, case):
     trial.carry_out(case)
+
+
+def test_a_car_that_does_not_confirm_an_emergency_stop_is_named(trial):
+    trial.rig.make_ready()
+    wait(lambda: all(f"{car} joined" in trial.rig.log("broker") for car in CARS), "the cars")
+    trial.signal("vehicle1", signal.SIGSTOP)
+    done = command("testbed", "estop", cwd=trial.rig.folder)
+    assert done.returncode == 1 and "vehicle1 did not confirm" in done.stderr
+    assert "Confirmed by target." in done.stdout and "Every car" not in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("fault", "reason"), [("frozen", "ground truth and target disagree"), ("edit_mode", "Edit mode")]
+)
+def test_a_fault_of_the_virtual_motive_comes_over_its_wire(trial, fault, reason):
+    trial.settings = [f"timeline=[{{at: 1.5, device: target, mocap: {{{fault}: true}}}}]"]
+    trial.carry_out(Case(fault, lambda trial: None, reason))
 
 
 def orders_to_drive(rig, run, ready):

@@ -30,6 +30,7 @@ class Case:
     notices: tuple[str, ...] = ()  # each `KIND AGENT`
     may_alarm: bool = False
     parks: str | None = None  # a car that stops for good although the run goes on
+    holds: int = 0  # how often the cars wait and drive on
     duration: float = 6  # of a run that completes
     incomplete: tuple[str, ...] = ()  # agents that may not get all their records delivered
     before: Callable = lambda trial: None
@@ -44,12 +45,13 @@ class Case:
 class Trial:
     def __init__(self, rig, network=None):
         self.rig, self.network, self.out = rig, network, rig.folder / "run"
-        self.wrapper, self.env = [], {}  # of the runner
+        self.wrapper, self.env, self.settings = [], {}, []  # of the runner
 
     def start_run(self, duration):
         shutil.rmtree(self.out, ignore_errors=True)
         self.rig.make_ready()
         run = ["-m", "experiments.run", "faults.yaml", "--set", f"duration={duration}", "--out", self.out]
+        run += [word for setting in self.settings for word in ("--set", setting)]
         self.rig.spawn(RUNNER, [*self.wrapper, sys.executable, *run], self.env)
         self.runner = self.rig.children[RUNNER]
         wait(
@@ -113,8 +115,8 @@ class Trial:
         assert set(summary["lost_records"]) <= set(case.incomplete)
 
     def _check_car(self, case, car):
-        assert len(self.rig.changes(car)) == 2, f"{car} must start once, stop once, and stay stopped"
-        started, stopped = self.rig.changes(car)
+        started, *held, stopped = self.rig.changes(car)
+        assert len(held) == 2 * case.holds, f"{car} must stay stopped, unless the stop is a hold"
         assert stopped > self.began
         if not case.reason:
             assert (stopped - started > case.duration - 1) == (car != case.parks)

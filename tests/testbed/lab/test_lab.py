@@ -128,6 +128,30 @@ def test_estop_given_a_labs_folder_stops_that_lab_and_refuses_a_missing_one(tmp_
     assert missing.returncode == 2 and "nothing was done" in missing.stderr
 
 
+def test_estop_finds_the_lab_from_inside_it_and_latches_whatever_else_is_broken(tmp_path):
+    lab, inside = tmp_path / "lab", tmp_path / "lab/runs/first"
+    inside.mkdir(parents=True)
+    (tmp_path / "inventory.yaml").touch()
+    (lab / "inventory.yaml").write_text("devices: [")
+    assert command("testbed", "estop", cwd=inside).returncode == 0
+    assert [bool(estop.engaged(folder)) for folder in (inside, lab, tmp_path)] == [False, True, False]
+    assert command("testbed", "estop", "--release", cwd=inside).returncode == 0 and not estop.engaged(lab)
+    (lab / ".testbed/inventory-bench").mkdir()
+    (lab / ".testbed/inventory-bench/access.json").touch()
+    done = command("testbed", "estop", cwd=inside)
+    assert done.returncode == 1 and "inventory-bench" in done.stderr and "Traceback" not in done.stderr
+    assert estop.engaged(lab)
+    estop.release(lab)
+    (inside / "zmq.py").write_text("raise ImportError('a broken installation')")
+    assert command("testbed", "estop", cwd=inside).returncode == 1 and estop.engaged(lab)
+
+
+def test_estop_outside_any_lab_fails_each_time(tmp_path):
+    for _ in range(2):
+        done = command("testbed", "estop", cwd=tmp_path)
+        assert done.returncode == 1 and "there is no lab" in done.stderr
+
+
 def test_a_file_in_place_of_a_new_folder_is_named(tmp_path):
     (tmp_path / "lab").touch()
     done = command("testbed", "init", "lab", cwd=tmp_path)
