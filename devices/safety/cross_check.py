@@ -15,7 +15,7 @@ from testbed.bus.messages import Odometry
 from testbed.geometry import Pose, wrap
 from testbed.schema.plan import Plan
 
-IN_A_ROW = 3  # reports that must disagree, so that one bad pose or reading stops nothing
+DOUBTS = 3  # more reports that disagree than agree, so that one bad pose or reading stops nothing
 TILT = 0.2
 
 
@@ -68,8 +68,8 @@ class CrossCheck:
             self._doubt = self._tilt() or self._distance.judge()
             if not (self._doubt or self._measured or self.accounts.is_stuck()):
                 self._doubt = imu or judge_steering(self._name, self._device, self.accounts)
-            self._doubts = self._doubts + 1 if self._doubt else 0
-            if self._doubts >= IN_A_ROW and self.finding is None:
+            self._doubts = self._doubts + 1 if self._doubt else max(self._doubts - 1, 0)
+            if self._doubts >= DOUBTS and self.finding is None:
                 self.finding = self._doubt
 
     def _tilt(self) -> str | None:

@@ -9,7 +9,7 @@ from testbed.geometry import wrap
 READINGS, LONGEST = 25, 1.2  # so many are averaged, from at most so many seconds
 DRIFT, SCALE_ERROR = 0.01, 0.05  # rad/s, and rad for each one turned: how fast the difference may move
 LATENCY = 0.1
-SLACK, DISTURBANCE = 0.12, 0.3  # rad; an error that does not mirror the turn may be this much greater
+SLACK, DISTURBANCE = 0.06, 0.35  # rad; an error that does not mirror the turn may be this much greater
 REVERSE = "change the sign of `imu.yaw_sign`, or run `python -m calibration.car`"
 
 

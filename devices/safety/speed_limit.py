@@ -63,17 +63,11 @@ def _first_abort(
         steering = follower.steer([position.real, position.imag, heading, follower.speed])
         follower.accelerate(follower.speed, plan.dt)
         turn = follower.speed * math.tan(steering) / device.wheelbase * plan.dt
-        position, heading = (
-            position + cmath.rect(follower.speed * plan.dt, heading + turn / 2),
-            heading + turn,
-        )
+        position += cmath.rect(follower.speed * plan.dt, heading + turn / 2)
+        heading += turn
         direction, run = cmath.rect(1, heading), braking_distance(plan, name, caution * follower.speed, AGE)
-        if (breach := bounds.breach(position, direction, run * direction, wander)) and not bounds.breach(
-            position, direction, 0j
-        ):
+        breach = bounds.breach(position, direction, run * direction, wander)
+        if breach and not bounds.breach(position, direction, 0j):
             place = f"({position.real:.2f}, {position.imag:.2f})"
-            return (
-                follower.speed,
-                f"near {place} it needs {run:.2f} m to stop, which would {breach[1]}",
-            )
+            return follower.speed, f"near {place} it needs {run:.2f} m to stop, which would {breach[1]}"
     return None

@@ -5,7 +5,7 @@ import math
 from devices.safety.accounts import LAGS, Accounts
 from testbed.schema.inventory import Device
 
-CLEAR, FULL = 0.17, 0.4  # a smaller command proves nothing, and a larger may be beyond the servo's travel
+CLEAR, FULL = 0.16, 0.4  # a smaller command proves nothing, and a larger may be beyond the servo's travel
 LEAST_GAIN, MOST_TRIM = 0.7, 0.1
 LEVEL = 0.05  # a car that truth has tilting by more may be turning about the wrong axis
 REVERSED = (

@@ -36,7 +36,7 @@ def test_it_stops_a_moving_car_a_step_after_the_labs_time_out(car, monkeypatch, 
     reading, writing = os.pipe()
     with (
         closing(watchdog.Watchdog(car[0])) as dog,
-        open(writing, "wb", 0) as pipe,
+        os.fdopen(writing, "wb", 0) as pipe,
         monkeypatch.context() as patch,
     ):
         dog.arm(safety.longest)

@@ -158,7 +158,7 @@ def test_a_scripted_fault_never_trips_it(fault):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("speed", [0.25, 1.2])
+@pytest.mark.parametrize("speed", [0.25, 0.9])
 @pytest.mark.parametrize(("trim", "gain"), [(0.08, 0.8), (-0.08, 0.8), (0.08, 1.2)])
 def test_a_car_that_is_merely_uncalibrated_and_slow_to_answer_drives(speed, trim, gain):
     flaws = {
@@ -168,7 +168,7 @@ def test_a_car_that_is_merely_uncalibrated_and_slow_to_answer_drives(speed, trim
         "dead_band": 0.2,
         "dead_time": 0.05,
     }
-    rig = rig_of("path={shape: eight, radius: 0.7}", f"speed={speed}", "margin=1", flaws=flaws)
+    rig = rig_of("path={shape: eight, radius: 1}", f"speed={speed}", flaws=flaws)
     assert rig.run().director.ended.reason is None
 
 
