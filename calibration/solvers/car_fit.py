@@ -189,7 +189,7 @@ def _fit_motor(
 
     def misfit(parameters: Array) -> Array:
         ends = speeds(parameters)
-        return np.asarray(_spans((ends[1:] + ends[:-1]) / 2) / SPAN - true)[whole.astype(bool)]
+        return np.asarray((_spans((ends[1:] + ends[:-1]) / 2) / SPAN - true)[whole.astype(bool)])
 
     true = _spans(grid.ahead) / (SPAN * STEP)
     bounds = [0.05, 0, 0.005, 0.2, 0.2], [10, 1, 1, 30, 30]

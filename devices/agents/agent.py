@@ -111,7 +111,8 @@ class Agent:
 
     def _waiting_for(self, now: float) -> str | None:
         needs = ", ".join(need for part in self._parts if (need := part.waiting_for(now)))
-        return f"{needs} ({self._problem.rstrip('.')})" if needs and self._problem else needs or None
+        problem = (self._problem or "").rstrip(".")
+        return f"{needs} ({problem})" if needs and problem not in needs else needs or None
 
 
 def _is_for(event: Event, name: str) -> bool:

@@ -29,6 +29,7 @@ from testbed.recording.record_kinds import Applied, DriveCommand, Health, Served
 from testbed.recording.spool import Spool
 
 CHORES_PERIOD = 0.1  # records and status go out this often
+STALE = 0.3  # a process that was frozen within a step must not undo its watchdog's stop on waking
 ABANDON_AFTER = 120.0  # beyond a run's duration, for a runner that never said that it was over
 
 HEARS = (
@@ -136,7 +137,8 @@ class Host:
                     self._equipment.apply(message.event)
             elif to == BOARD:
                 assert isinstance(message, DriveCommand)
-                self._equipment.drive(message)
+                if not message.speed or self._now() - now < STALE:
+                    self._equipment.drive(message)
             else:
                 if isinstance(message, MessageA):
                     asked = self._now(), message

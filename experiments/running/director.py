@@ -11,8 +11,9 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from devices.agents.part import ALL, RECORD, Output, is_due
-from devices.vision.camera_link import WARMING_UP
+from devices.natnet.tracking import PLAYBACK, WRONG_AXIS
 from devices.safety.lookout import Lookout
+from devices.vision.camera_link import WARMING_UP
 from experiments.running.holding import Holding
 from testbed.bus.messages import (
     Estop,
@@ -224,7 +225,8 @@ class Director:
     def _hold(self, now: float, reason: str, since: float) -> Iterator[Output]:
         """Ordinary trouble: have the cars wait if the lab allows that, and abort the run if not."""
         if not self._safety.hold or self.stage != "running":
-            yield from self.abort(now, reason if self._safety.hold else f"{reason}. {HOLD_HINT}", "safety")
+            in_vain = self._safety.hold or PLAYBACK in reason or WRONG_AXIS in reason
+            yield from self.abort(now, reason if in_vain else f"{reason}. {HOLD_HINT}", "safety")
         elif self._holding is None:
             self._holding = Holding(max(since, self._leg_began), reason, self._safety, self._lookout)
             yield Hold(self._holding.start, None, reason), RECORD
