@@ -55,7 +55,8 @@ def _first_abort(
         return None
     track, follower = bounds.track, Follower(replace(car, initial=None), device)
     last_change, last_speed = speeds[-1]
-    lap = len(track.points) * track.spacing / last_speed if last_speed else 0.0
+    slowest = min(speed for speed in (last_speed, *(car.speeds or ())) if speed) if last_speed else math.inf
+    lap = len(track.points) * track.spacing / slowest
     position, heading, left = complex(track.points[0]), float(track.directions[0]), speeds[::-1]
     for step in range(round(min(plan.duration, last_change + lap + 3) / plan.dt)):
         while left and left[-1][0] <= step * plan.dt:

@@ -9,28 +9,14 @@ import numpy as np
 
 from devices.readings import Sightings
 from experiments.analysis.camera_errors import Offers, bump, offers_of, sighted
-from experiments.analysis.camera_faults import camera_warnings
-from experiments.analysis.camera_faults import fault_counts
-from experiments.analysis.incidents import gaps
-from experiments.analysis.incidents import holds
-from experiments.analysis.incidents import notices
-from experiments.analysis.incidents import parked
-from experiments.analysis.incidents import while_driving
-from experiments.analysis.steps import Steps
-from experiments.analysis.steps import counted
-from experiments.analysis.steps import phases
-from experiments.analysis.steps import steps_of
+from experiments.analysis.camera_faults import camera_warnings, fault_counts
+from experiments.analysis.incidents import gaps, holds, notices, parked, while_driving
+from experiments.analysis.steps import Steps, counted, phases, steps_of
 from experiments.analysis.tracking import tracking_error
 from experiments.storage.recorded_run import Array, Run
 from smc.messages import MessageC
 from testbed.bus.messages import Truth
-from testbed.recording.record_kinds import Estimate
-from testbed.recording.record_kinds import Hold
-from testbed.recording.record_kinds import Lost
-from testbed.recording.record_kinds import Notice
-from testbed.recording.record_kinds import Parked
-from testbed.recording.record_kinds import Served
-from testbed.recording.record_kinds import StepInput
+from testbed.recording.record_kinds import Estimate, Hold, Lost, Notice, Parked, Served, StepInput
 from testbed.schema.plan import AXES
 
 FORMAT = 1

@@ -20,8 +20,8 @@ from testbed.bus.routes import HUB_NAMES
 from testbed.cli import say
 from testbed.errors import InputError
 from testbed.lab.calibration_files import camera_doubts, camera_pose, car_surfaces
-from testbed.lab.opening import Lab, Problem
 from testbed.lab.car_calibration import car_figures
+from testbed.lab.opening import Lab, Problem
 from testbed.schema.events import Event, Request
 from testbed.schema.inventory import CarSize, Detector, Device, Drive, Ssh
 from testbed.schema.plan import CarPlan, Plan
@@ -232,7 +232,8 @@ def _too_fast(scenario: Scenario, plan: Plan) -> Iterator[Problem]:
                 for index, event in enumerate(scenario.timeline)
                 if event.speed and (event.device == name if event.device else car.target)
             ]
-            yield max(speeds, key=lambda pair: pair[0])[1], problem
+            limit = f"; its path has its own speeds, which `cars.{name}.speed` limits" if car.speeds else ""
+            yield max(speeds, key=lambda pair: pair[0])[1], problem + limit
 
 
 def _car_plan(scenario: Scenario, car: Car, waypoints: Waypoints) -> CarPlan:

@@ -38,7 +38,6 @@ ROUTES: dict[str, tuple[set[str], set[str]]] = {
 
 # Each of these supersedes the one before, and a run depends on their coming in time: see `testbed.bus.peer`.
 VITAL = {b"Heartbeat", b"Start", b"Stop", b"Finish", b"Estop", b"Progress", b"Status", b"Truth", b"Fix"}
-VITAL |= {b"Stopped", b"Odometry"}
 
 
 def peer_groups(devices: Mapping[str, Device]) -> dict[str, list[str]]:
