@@ -22,7 +22,7 @@ from testbed.bus.knock import ANSWER, KNOCK
 from testbed.bus.line import is_readable
 from testbed.bus.members import MAX_MESSAGES_A_SECOND as MAX_MESSAGES_A_SECOND
 from testbed.bus.members import QUIET_AFTER, Member, Members
-from testbed.bus.messages import MALFORMED
+from testbed.bus.messages import MALFORMED, Roster
 from testbed.bus.routes import BROKER, Router
 from testbed.bus.sealing import SESSION_BYTES, Seal, fresh_keys
 from testbed.bus.ways import DATAGRAMS, STOPS
@@ -153,6 +153,9 @@ class Broker:
             for hearer in self._members.named.get(name, ()):
                 if now - hearer.heard < QUIET_AFTER:
                     self._deliver(hearer, kind, frame, now)
+        if kind == b"Estop":
+            cars = [name for name in hearers if name != source.name]
+            self._send(source.address, pack(Roster(cars), BROKER))
         return None
 
     def _echo(self, source: Member, hello: Hello, datagram: bool, now: float) -> None:
