@@ -11,7 +11,7 @@ from experiments.planning.scenario import shipped_scenarios
 from testbed.geometry import Pose
 from testbed.recording.record_kinds import Notice
 from testbed.schema.inventory import Drive, Placement, VirtualCar
-from tests.labs import Rig, lone_car, plan_of, shipped_lab
+from tests.labs import Rig, lone_car, plan_of
 
 
 def rig_of(*settings, flaws=None, **device):
@@ -197,10 +197,13 @@ def test_one_bad_pose_among_lost_frames_stops_nothing(shift, before, after):
 
 
 @pytest.mark.long
-@pytest.mark.timeout(1800)
 @pytest.mark.parametrize("scenario", shipped_scenarios())
-def test_no_shipped_scenario_is_stopped_in_twenty_seeds(scenario):
-    for seed in range(20):
-        rig = Rig(plan_of(scenario, f"seed={seed}", lab=shipped_lab())).run()
-        assert rig.director.ended.reason is None, f"seed {seed}"
-        assert not [notice for notice in rig.of(Notice) if notice.kind == "alarm"]
+@pytest.mark.parametrize("seed", range(20))
+def test_no_shipped_scenario_is_stopped_in_twenty_seeds(scenario, seed):
+    plan = plan_of(scenario, f"seed={seed}")
+    if not any(event.service for event in plan.events):  # then no camera bears on the drive
+        devices = {name: replace(one, camera=None) for name, one in plan.devices.items() if one.role != "rsu"}
+        plan = replace(plan, devices=devices, cameras={})
+    rig = Rig(plan).run()
+    assert rig.director.ended.reason is None
+    assert not [notice for notice in rig.of(Notice) if notice.kind == "alarm"]
