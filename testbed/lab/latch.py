@@ -17,8 +17,8 @@ def whoami() -> str:
     """The user of this process, for messages."""
     try:
         return getpass.getuser()
-    except (KeyError, OSError):
-        return f"user {os.getuid()}"
+    except (ImportError, KeyError, OSError):
+        return "a user with no name"
 
 
 def signature(via: str) -> str:
