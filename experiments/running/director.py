@@ -14,11 +14,10 @@ from devices.agents.part import ALL, RECORD, Output, is_due
 from devices.natnet.tracking import PLAYBACK, WRONG_AXIS
 from devices.safety.lookout import Lookout
 from devices.vision.camera_link import WARMING_UP
-from experiments.running.holding import Holding
+from experiments.running.holding import SILENCE, Holds
 from testbed.bus.messages import (
     Estop,
     Halt,
-    Heartbeat,
     Odometry,
     Prepare,
     Progress,
@@ -28,7 +27,7 @@ from testbed.bus.messages import (
     Truth,
 )
 from testbed.bus.routes import MOCAP, WORLD
-from testbed.recording.record_kinds import Cause, Ended, Hold, Notice, Parked, Started
+from testbed.recording.record_kinds import Cause, Ended, Notice, Started
 from testbed.schema.inventory import USUAL_TIMEOUT
 
 HEARTBEAT_PERIOD = 0.02
@@ -37,7 +36,6 @@ READY_TIMEOUT = 20.0
 WARM_UP_TIMEOUT = 180.0  # what that may grow to while a detector is still loading
 FIRST_FRAME = 10.0  # after it has loaded
 START_LEAD = 0.6
-SILENCE = 0.2  # beyond the hub's time-out, after which an agent counts as lost
 BRAKING_TIME = 1.5  # a car that still moves this long after it should have stopped is out of reach
 TAIL = 0.2  # of ground truth after the last step
 MOST_PROBLEMS = 5  # that are passed on from one agent
@@ -58,13 +56,11 @@ class Director:
         self._prepare, self._plan, self._run, self._agents = prepare, prepare.plan, prepare.run, agents
         self._safety, self._lookout = prepare.plan.safety, Lookout(prepare.plan)
         self._guard, self._silence = self._lookout.guard, self._safety.hub_timeout + SILENCE
-        self._holding: Holding | None = None
-        self._leg, self._leg_began = 0, 0.0
-        self._parked: list[str] = []
         self._mocap_problem: str | None = None
         self._boots: dict[str, str] = {}
         self._progress: dict[str, Progress] = {}
         self._heard: dict[str, float] = {}
+        self._holds = Holds(prepare.plan, self._lookout, self._progress, self._heard)
         self._lost: set[str] = set()
         self._halted: set[str] = set()
         self._problems: dict[str, list[str]] = {}
@@ -127,7 +123,7 @@ class Director:
         if self.stage == "stopping":
             yield from self._see_them_stop(now)
         elif self.stage != "done":
-            yield Heartbeat(self._run, now, self._leg, self._holding is not None, tuple(self._parked)), ALL
+            yield self._holds.heartbeat(self._run, now), ALL
 
     def abort(self, now: float, reason: str, cause: Cause) -> Iterator[Output]:
         """Stop the cars and end the run early, unless it is ending already."""
@@ -139,7 +135,7 @@ class Director:
     def _end(self, now: float, ended: Ended) -> Iterator[Output]:
         self.stage, self.ended, self._stopped_at = "stopping", ended, now
         yield Stop(self._run), ALL
-        yield from self._end_hold(now)
+        yield from self._holds.end(now)
         yield ended, RECORD
 
     def _holds_back(self, name: str) -> bool:
@@ -183,20 +179,14 @@ class Director:
         if danger := self._lookout.danger(now):
             yield from self.abort(now, danger, "safety")
             return
-        lost_truth, cut_off = self._lost_truth(now), self._cut_off(now)
-        trouble = lost_truth or next(iter(cut_off.values()), None)
-        if trouble or self._stand_waiting(now):
-            heard = [self._heard[name] + self._safety.hub_timeout for name in cut_off]
-            reason = trouble or f"{', '.join(self._stand_waiting(now))} heard nothing from the hub"
-            yield from self._hold(now, reason, since=min([now, *heard]))
-        if self._holding is not None:
-            yield from self._wait(now, self._holding, trouble, [] if lost_truth else list(cut_off))
+        lost_truth = self._lost_truth(now)
+        if trouble := self._holds.trouble(now, lost_truth):
+            yield from self._hold(now, *trouble)
+        if reason := (yield from self._holds.go_on(now, lost_truth)):
+            yield from self.abort(now, reason, "safety")
         for name in self._agents if repeat and self.ended is None else ():
             if now - self._heard[name] > self._silence and name not in (MOCAP, *self._plan.targets):
                 yield from self._miss(now, name)
-
-    def _driving(self) -> list[str]:
-        return [name for name in self._plan.cars if name not in self._parked]
 
     def _lost_truth(self, now: float) -> str | None:
         if (reason := self._lookout.lost_truth(now)) is None:
@@ -206,58 +196,13 @@ class Director:
         why = self._progress[MOCAP].waiting_for or self._mocap_problem
         return f"{reason} ({why.rstrip('.')})" if why else reason
 
-    def _cut_off(self, now: float) -> dict[str, str]:
-        """The cars whose link is lost. Without `safety.hold`, the run goes on without an observer."""
-        lost = {}
-        for name in self._driving() if self._safety.hold else self._plan.targets:
-            if now - self._heard[name] > self._silence:
-                lost[name] = f"{name}'s agent fell silent for {self._silence:g} s"
-            elif (held := self._progress[name].held) and not held.hears_hub:
-                lost[name] = f"{name} heard nothing from the hub for {self._safety.hub_timeout:g} s"
-        return lost
-
-    def _stand_waiting(self, now: float) -> list[str]:
-        """The cars that wait in this leg, or that have not heard that the last hold is over."""
-        overdue = self._holding is None and now - self._leg_began > self._silence
-        held = {name: self._progress[name].held for name in self._driving()}
-        return [name for name, one in held.items() if one and (one.leg == self._leg or overdue)]
-
     def _hold(self, now: float, reason: str, since: float) -> Iterator[Output]:
         """Ordinary trouble: have the cars wait if the lab allows that, and abort the run if not."""
         if not self._safety.hold or self.stage != "running":
             in_vain = self._safety.hold or PLAYBACK in reason or WRONG_AXIS in reason
             yield from self.abort(now, reason if in_vain else f"{reason}. {HOLD_HINT}", "safety")
-        elif self._holding is None:
-            self._holding = Holding(max(since, self._leg_began), reason, self._safety, self._lookout)
-            yield Hold(self._holding.start, None, reason), RECORD
-
-    def _wait(
-        self, now: float, holding: Holding, trouble: str | None, cut_off: list[str]
-    ) -> Iterator[Output]:
-        over = holding.is_over(now, trouble, self._stand_waiting(now) == self._driving())
-        if handled := holding.handled(now, self._driving(), over):
-            yield from self.abort(now, handled, "safety")
-        elif over:
-            yield from self._end_hold(now)
-            self._leg, self._leg_began = self._leg + 1, now
-        elif now >= holding.deadline and cut_off and not set(cut_off).intersection(self._plan.targets):
-            holding.deadline = now + 2 * holding.calm
-            for name in cut_off:
-                yield from self._park(name, "it was out of touch for longer than `safety.hold`")
-        elif now >= holding.deadline:
-            late = f"and all was not well again within the `safety.hold` of {self._safety.hold:g} s"
-            yield from self.abort(now, f"{holding.trouble}, {late}", "safety")
-
-    def _end_hold(self, now: float) -> Iterator[Output]:
-        holding, self._holding = self._holding, None
-        if holding is not None:
-            stood = [held.since for name in self._driving() if (held := self._progress[name].held)]
-            yield Hold(max(min([holding.start, *stood]), self._leg_began), now, holding.reason), RECORD
-
-    def _park(self, name: str, reason: str) -> Iterator[Output]:
-        if name not in self._parked:
-            self._parked.append(name)
-            yield Parked(name, reason), RECORD
+        else:
+            yield from self._holds.begin(since, reason)
 
     def _miss(self, now: float, name: str) -> Iterator[Output]:
         """The run needs its targets and ground truth. Any other agent may come back, if only to watch."""
@@ -292,7 +237,7 @@ class Director:
             yield from self.abort(now, text + hint, "estop" if halt.cause == "estop" else "safety")
         elif self.ended is None:  # an observer that was lost for a while, and watches from where it stands
             yield Notice("warning", name, f"{text}; it will not drive again in this run"), RECORD
-            yield from self._park(name, halt.text)
+            yield from self._holds.park(name, halt.text)
         if halt.cause == "board":
             alarm = (
                 f"{name}'s drive board is out of reach, so it may not have stopped. Cut its power if it moves"
