@@ -105,7 +105,7 @@ class Holds:
             self._leg, self._leg_began = self._leg + 1, now
         elif now >= hold.deadline:
             if lost_truth or not cut_off or cut_off.keys() & self._plan.targets:
-                return f"{hold.trouble}, and all was not well within the `safety.hold` of {self._safety.hold:g} s"
+                return f"{hold.trouble}, and outlasted the `safety.hold` of {self._safety.hold:g} s"
             hold.deadline = now + 2 * hold.calm  # only observers are missing, and a run can do without them
             for name in cut_off:
                 yield from self.park(name, "it was out of touch for longer than `safety.hold`")
