@@ -94,6 +94,22 @@ def test_what_needs_a_live_lab_says_to_use_wsl(windows, line):
     assert "use WSL" in windows(line, status=1).stderr
 
 
+@pytest.mark.parametrize(
+    ("code", "found"),
+    [
+        ("open(__file__)", "EncodingWarning"),
+        ("os.kill(os.getpid(), 0)", "not on Windows"),
+        ("os.fork", "fork"),
+    ],
+)
+def test_the_stand_in_notices(windows, tmp_path, code, found):
+    (tmp_path / "slip.py").write_text(
+        f"import os\nexec(compile({code!r}, {str(ROOT / 'smc/slip.py')!r}, 'exec'))"
+    )
+    with pytest.raises(AssertionError, match=found):
+        windows("slip")
+
+
 def test_fab_says_to_use_wsl():
     code = (
         "import sys, fabric.main; sys.modules['fcntl'] = sys.modules['pwd'] = None; fabric.main.program.run()"
