@@ -8,6 +8,10 @@ from msgspec.structs import replace
 from devices.agents.part import ALL, HOST
 from experiments import run_experiment
 from experiments.running.director import HEARTBEAT_PERIOD
+from experiments.running.lockstep_host import Lockstep
+from experiments.storage.run_folder import write_json
+from experiments.sweep.grid import plan_grid
+from experiments.sweep.results import gather, run_warnings
 from testbed.bus.messages import Estop, Prepare, Status
 from testbed.errors import InputError
 from testbed.lab.opening import TEMPLATE
@@ -177,3 +181,18 @@ def test_alarms_reach_standard_error_and_the_summary_of_a_script(tmp_path, monke
 def test_motives_faults_are_refused_on_hardware():
     with pytest.raises(InputError, match="needs the virtual Motive"):
         plan_of("degrade_gps", hidden(1), lab=replace_inventory(shipped_lab(), backend="hardware"))
+
+
+def test_a_parked_observer_is_warned_of_in_the_summary_and_in_a_sweep(tmp_path, monkeypatch):
+    def deliver(self, sender, name, message, deliver=Lockstep.deliver):
+        if not (sender == "runner" and name == "vehicle1" and 2 < self.now < 2.5):
+            deliver(self, sender, name, message)
+
+    monkeypatch.setattr(Lockstep, "deliver", deliver)
+    (task,) = plan_grid(lab_with(), "degrade_gps", (), ["duration=3", "timeline=[]"], 1).tasks
+    folder = tmp_path / "runs" / task.name
+    summary = fast_summary(folder, "degrade_gps", "duration=3", "timeline=[]", lab=lab_with())
+    (warning,) = summary["warnings"]
+    assert summary["status"] == "completed" and warning.startswith("vehicle1 parked for good at about 1.")
+    write_json(folder / "summary.json", summary)
+    assert run_warnings(gather(tmp_path, [task], {})) == [f"{task.name}: {warning}"]
