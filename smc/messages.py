@@ -92,6 +92,8 @@ class MessageC(Struct, frozen=True, omit_defaults=True):
     cost: float
     inflation: float = 1.0
     """The factor by which the sensor raised V above what it claims at confidence 1."""
+    anchor: tuple[float, float, float] | None = None
+    """If given, y is the distance from this point to (x, y, 0), and C is empty: see `smc.ranges`."""
 
 
 class MessageB(Struct, frozen=True, omit_defaults=True):

@@ -15,6 +15,7 @@ from smc.messages import EndService, MessageA, MessageB, MessageC, Refusal
 from smc.noise import NoiseFigures
 from smc.offers import OfferBook
 from smc.problem import Problem
+from smc.ranges import check_range, linearized
 from smc.robust.center import RobustFusion, check_request
 from smc.selection import Selector, choose, find_selector
 
@@ -83,7 +84,10 @@ class Service:
         try:
             if not c.measurement.y:
                 raise SmcError("the measurement is empty")
-            c.measurement.check(self._size, _FINEST)
+            if c.anchor is None:
+                c.measurement.check(self._size, _FINEST)
+            else:
+                check_range(c, self._size, _FINEST)
             check_cost(c.cost, "the cost")
             if not 1 <= c.inflation < LARGEST:
                 raise SmcError(f"the inflation must be finite and at least 1, not {c.inflation}")
@@ -108,6 +112,7 @@ class Service:
         book.forget(a.time)
         offers = book.live(a.time, reach_back=self._robust)
         try:
+            offers = linearized(offers, a, robust=self._robust)
             b = session.fuse(a, offers, partial(self._buy, box, a.ceiling))
         except (SmcError, np.linalg.LinAlgError) as error:
             return Refusal(a.vehicle, f"no selection could be made: {error}")
