@@ -14,6 +14,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
+from cryptography.hazmat.primitives.serialization import load_pem_private_key, load_ssh_private_key
 from paramiko import (
     AuthenticationException,
     BadAuthenticationType,
@@ -120,13 +122,17 @@ def _public_half(file: Path) -> bytes:
 
 
 def _load(file: Path, passphrase: str | None) -> Any:
-    """Each class takes a key of another kind for a strange one of its own, so the result is checked."""
-    public = _public_half(file)
-    for kind in (Ed25519Key, ECDSAKey, RSAKey) if os.access(file, os.R_OK) else ():
-        with suppress(Exception):  # paramiko raises all sorts
-            key = kind.from_private_key_file(str(file), passphrase)
-            if not public or key.asbytes()[:11] == public[:11]:
-                return key
+    """Paramiko's own reader fails on ECDSA and RSA keys whose file happens to need no padding."""
+    for secret in dict.fromkeys([None, passphrase]):
+        with suppress(Exception):  # both libraries raise all sorts
+            content = file.read_bytes()
+            read = load_ssh_private_key if b"OPENSSH PRIVATE" in content else load_pem_private_key
+            key = read(content, secret.encode() if secret else None)
+            if isinstance(key, rsa.RSAPrivateKey):
+                return RSAKey(key=key)
+            if isinstance(key, ec.EllipticCurvePrivateKey):
+                return ECDSAKey(vals=(key, key.public_key()))
+            return Ed25519Key.from_private_key_file(str(file), secret)
     return None
 
 

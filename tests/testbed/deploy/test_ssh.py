@@ -15,6 +15,8 @@ from hypothesis import strategies as st
 
 from testbed.deploy.fleet import Fleet
 from testbed.deploy.host_keys import KnownHost
+from testbed.deploy.logins import Keys
+from testbed.deploy.openssh import Settings
 from testbed.deploy.ssh import Dialler
 from testbed.errors import InputError, LabError
 from testbed.lab.opening import open_lab
@@ -128,6 +130,22 @@ def test_a_key_in_ssh_agent(sshd, tmp_path, monkeypatch):
             assert log_in(lab)
         finally:
             agent.terminate()
+
+
+@pytest.mark.parametrize("kind", ["ecdsa", "ed25519"])
+def test_a_key_is_read_whatever_its_padding_and_with_its_passphrase(tmp_path, kind):
+    """The comment's length decides the padding."""
+    file, public = tmp_path / "key", make_key(tmp_path / "key", kind).split()[1]
+    settings = Settings("car", "pubkeyauthentication true\nidentityagent none")
+
+    def offered(passphrase):
+        return [key.get_base64() for key in Keys(settings, [file], passphrase, contextlib.ExitStack())._left]
+
+    for length in range(8):
+        LOOPBACK.run("ssh-keygen", "-c", "-C", "x" * length, "-f", file)
+        assert offered("unneeded") == [public]
+    LOOPBACK.run("ssh-keygen", "-p", "-a", "1", "-N", "phrase", "-f", file)
+    assert (offered("phrase"), offered("wrong")) == ([public], [])
 
 
 def test_a_password_is_asked_for_until_it_is_right_and_once_for_all_devices(tmp_path):
