@@ -13,6 +13,7 @@ import signal
 import subprocess
 import sys
 import termios
+import threading
 import time
 from contextlib import suppress
 
@@ -83,7 +84,9 @@ class Watchdog:
             "the watchdog %s, so another is started", "froze" if self._process.poll() is None else "died"
         )
         self._process.kill()
-        self.close()
+        self._pulses.close()
+        self._ready.close()
+        threading.Thread(target=self._process.wait, daemon=True).start()  # dying can take longer than a step
         self._spawn()
         return True
 

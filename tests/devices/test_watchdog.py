@@ -65,7 +65,7 @@ def test_a_frozen_one_is_replaced_by_one_that_stops_the_car(car, in_a_run):
             wait_for(lambda: dog.feed(moving=True) or dog._process is not frozen, "another watchdog", 5)
         else:
             dog.arm()
-        assert frozen.poll() == -signal.SIGKILL
+        assert frozen.wait(5) == -signal.SIGKILL
         dog.feed(moving=True)
         wait_for(lambda: port.poll(lambda data: heard.extend(data) or b"") or heard, "the stop")
     assert heard.startswith(b"\xa5" + bytes(8))
