@@ -47,7 +47,8 @@ class Watchdog:
         assert self._process.stdin is not None and self._process.stdout is not None
         self._pulses, self._ready = self._process.stdin, self._process.stdout
         os.set_blocking(self._pulses.fileno(), False)
-        self._unread_since, self._starting = time.monotonic(), True
+        self._unread_since: float | None = None
+        self._starting = True
 
     def arm(self, timeout: float = USUAL_TIMEOUT) -> None:
         """Wait until it is on watch. On a busy Pi, its start takes longer than a car may go unwatched."""
@@ -74,11 +75,13 @@ class Watchdog:
     def _revive(self) -> bool:
         """Replace a watchdog that has died or reads no more, and say whether that was so."""
         now = time.monotonic()
-        if not self._is_behind() or (self._starting and self._is_on_watch()):
+        starting, self._starting = self._starting, not self._is_on_watch()
+        if not self._is_behind() or starting != self._starting:
+            self._unread_since = None
+        elif self._unread_since is None:  # from now, since it may be this process that was held up
             self._unread_since = now
-        self._starting = not self._is_on_watch()
         patience = SLOWEST_START if self._starting else FROZEN
-        if self._process.poll() is None and now - self._unread_since < patience:
+        if self._process.poll() is None and now - (self._unread_since or now) < patience:
             return False
         log.warning(
             "the watchdog %s, so another is started", "froze" if self._process.poll() is None else "died"
