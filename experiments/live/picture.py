@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from devices.readings import Sightings
 from devices.virtual.camera import d435_lens
-from experiments.running.director import SILENCE
+from experiments.running.holding import SILENCE
 from testbed.bus.messages import MALFORMED, Estop, Progress, Records, Status, Truth
 from testbed.bus.peer import Access
 from testbed.geometry import Pose, pose_at
@@ -50,6 +50,7 @@ class Picture:
 
     def __init__(self, setup: Setup) -> None:
         self._setup, self._plan = setup, setup.plan
+        self._silence = setup.plan.safety.hub_timeout + SILENCE
         self._run: str | None = None
         self._start: float | None = None
         self._ended: Ended | None = None
@@ -60,7 +61,8 @@ class Picture:
         self._intakes: dict[tuple[str, str], Intake] = {}
         self._truth: deque[Truth] = deque(maxlen=FRAMES_KEPT)
         self._estimates: dict[str, deque[Estimate]] = {
-            name: deque(maxlen=round(SILENCE / self._plan.dt) + AFTERGLOW) for name in self._plan.targets
+            name: deque(maxlen=round(self._silence / self._plan.dt) + AFTERGLOW)
+            for name in self._plan.targets
         }
         self._errors: deque[dict[str, Any]] = deque(
             maxlen=round(HISTORY / self._plan.dt) * len(self._plan.targets)
@@ -117,7 +119,7 @@ class Picture:
         Estimates come in batches, so the map shows the latest moment for which they have all come.
         """
         latest = self._truth[-1].captured if self._truth else 0.0
-        fresh = {n: e for n, e in self._estimates.items() if e and latest - e[-1].time < SILENCE}
+        fresh = {n: e for n, e in self._estimates.items() if e and latest - e[-1].time < self._silence}
         shown = min((estimates[-1].time for estimates in fresh.values()), default=latest)
         cars = {name: pose for name in self._plan.devices if (pose := self._pose(name, shown))}
         recent = {name: [e for e in estimates if e.time <= shown] for name, estimates in fresh.items()}
@@ -179,7 +181,7 @@ class Picture:
                 ahead = optical.rotate((0.0, 0.0, 1.0))
                 cameras[name] = {
                     "pose": [*optical.position[:2], math.atan2(ahead[1], ahead[0])],
-                    "sees": bool(seen and seen.detections and latest - seen.captured < SILENCE),
+                    "sees": bool(seen and seen.detections and latest - seen.captured < self._silence),
                 }
         return cameras
 
@@ -200,7 +202,7 @@ class Picture:
         figures = [f"{_SOURCES.get(kind, kind)} {rate:.0f} Hz" for kind, rate in status.rates.items()]
         figures += [] if status.voltage is None else [f"{status.voltage:.1f} V"]
         state, detail = "ok", ", ".join(figures)
-        if now - heard > SILENCE:  # a virtual lab's agents end with the run
+        if now - heard > self._silence:  # a virtual lab's agents end with the run
             state, detail = ("ended", "") if self._ended else ("silent", f"for {now - heard:.0f} s")
         elif progress and progress.halt:
             state, detail = "stopped", progress.halt.text
