@@ -14,7 +14,7 @@ from smc.vehicle import Estimator
 __all__ = ["ESTIMATORS", "Estimator", "check_estimator", "make_estimator"]
 
 ESTIMATORS = ("paper", "robust")
-REVISIONS = {"paper": 1, "robust": 1}
+REVISIONS = {"paper": 1, "robust": 2}
 """Each is raised when its estimator comes to give other answers to the same inputs. Recordings hold it."""
 
 

@@ -16,6 +16,8 @@ class Fused(NamedTuple):
 
     estimate: Array
     choice: Choice
+    box: Array
+    """What was asked for."""
 
 
 Buy = Callable[[Sequence[MessageC], Array, Array, Array, Array, Array], Fused]

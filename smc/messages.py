@@ -29,24 +29,40 @@ class Measurement(Struct, frozen=True):
 
 
 class ErrorSource(Struct, frozen=True, array_like=True):
-    """A sensor whose persistent error the `robust` estimator keeps in its state."""
+    """An external sensor whose persistent error the `robust` estimator keeps in its state."""
 
     name: str
     size: int
     correlation_time: float
     idle: float = 0.0
-    """Seconds since an external sensor was last bought."""
+    """Seconds since it was last bought."""
     axes: tuple[int, ...] = ()
-    """The states that an onboard sensor reads. An external one has none."""
+    """Empty, except in recordings of the first release."""
 
 
-class ErrorStates(Struct, frozen=True):
-    """The `robust` estimator's states beyond the vehicle's own."""
+class Persistence(Struct, frozen=True, array_like=True):
+    """How an onboard sensor errs, in shares of its declared variance."""
+
+    white: float
+    share: float
+    """The part that persists."""
+    time: float
+    """For how long."""
+
+
+class ErrorStates(Struct, frozen=True, omit_defaults=True):
+    """The `robust` estimator's states beyond the vehicle's own: the onboard errors, then the sources'."""
 
     sources: list[ErrorSource]
     mean: list[float]
     covariance: list[float]
-    """Their rows of P, each up to the diagonal, joined."""
+    """Empty, except in recordings of the first release."""
+    factor: bytes = b""
+    """Their rows of P's Cholesky factor, each up to the diagonal, joined, as little-endian 32-bit floats."""
+    conditions: tuple[int, ...] = ()
+    """The likeliest condition of the fix, the IMU and the encoder, which decides what errors they have."""
+    persistence: tuple[Persistence, ...] = ()
+    """Of those three, in Message A."""
 
 
 class Motion(Struct, frozen=True):
@@ -57,6 +73,8 @@ class Motion(Struct, frozen=True):
     """diag Q for one step."""
     trail: list[list[float]]
     """How the state changed in each recent step, newest first."""
+    bend: float = 0.0
+    """∂heading/∂speed of the newest step."""
 
 
 class MessageA(Struct, frozen=True, omit_defaults=True):
@@ -76,7 +94,7 @@ class MessageA(Struct, frozen=True, omit_defaults=True):
     angles: tuple[int, ...] = (2,)
     """The indices of the state that wrap."""
     ignored: tuple[int, ...] = ()
-    """The rows of `onboard` that the `robust` estimator found faulty."""
+    """The rows of `onboard` that the `robust` estimator found frozen."""
     errors: ErrorStates | None = None
     motion: Motion | None = None
 
@@ -112,7 +130,7 @@ class MessageB(Struct, frozen=True, omit_defaults=True):
     offered: list[str]
     """The sensors that had a live offer."""
     rejected: list[str]
-    """Those of them that were gated or are set aside."""
+    """Those of them that were outliers, or whose sensor is more likely faulty than sound."""
     capped: bool
     """Whether the ceiling changed the choice."""
     optimal: bool

@@ -93,6 +93,11 @@ class Service:
                 raise SmcError(f"the inflation must be finite and at least 1, not {c.inflation}")
             if not -math.inf < c.captured <= now + self._max_age:
                 raise SmcError(f"captured at {c.captured}, which cannot be when the time is {now:.3f}")
+            if c.captured < now - (lifetime := self._lifetime(c.sensor)):
+                raise SmcError(
+                    f"the frame is too old: offers keep for {lifetime:g} s. If this sensor is always so late, "
+                    "give its `latency` in the noise figures"
+                )
         except (SmcError, TypeError) as error:
             return Refusal(c.sensor, str(error))
         self._book(c.vehicle).add(c)
@@ -147,10 +152,11 @@ class Service:
 
     def _book(self, vehicle: str) -> OfferBook:
         if vehicle not in self._books:
-            self._books[vehicle] = OfferBook(
-                lambda sensor: self._max_age + self._figures.camera(sensor).latency
-            )
+            self._books[vehicle] = OfferBook(self._lifetime)
         return self._books[vehicle]
+
+    def _lifetime(self, sensor: str) -> float:
+        return self._max_age + self._figures.camera(sensor).latency
 
     def _check(self, a: MessageA, account: _Account, now: float) -> Array:
         """The requested box, if the request is sound."""
@@ -198,4 +204,4 @@ class Service:
         )
         chosen, choice = choose(problem, self._selector, ceiling)
         evidence = chosen.dot((weighted @ innovations[:, :, None])[:, :, 0])
-        return Fused(state + choice.covariance.dot(evidence), choice)
+        return Fused(state + choice.covariance.dot(evidence), choice, box)

@@ -22,6 +22,7 @@ class OnboardFilter:
         fitted = figures.onboard if figures else {}
         self._heading_variance = fitted.get("heading") or noise.heading_variance
         self._speed_variance = fitted.get("speed") or noise.speed_variance
+        self._drops_repeats, self._last_fix = plan.estimator == "robust", list[float]()
         self.estimator = make_estimator(
             plan.estimator,
             find_model(plan.model, plan.devices[name].wheelbase),
@@ -40,7 +41,9 @@ class OnboardFilter:
         if inputs.initial is None:
             estimator.predict(inputs.control)
         rows: list[tuple[int, float, float]] = []
-        if (position := inputs.position) is not None:
+        # `robust` leaves out a frozen fix, but could not tell one that has been carried to the step.
+        if (position := inputs.position) and not (self._drops_repeats and position.value == self._last_fix):
+            self._last_fix = position.value
             # A fix is up to 30 ms old, which at speed is several times its noise; carry it to the step.
             _, _, heading, speed = estimator.state.tolist()
             driven = speed * (inputs.time - position.captured)

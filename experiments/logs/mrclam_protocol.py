@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from experiments.planning.traces import there_and_back
 from smc.checks import Array
 from smc.estimator import Estimator, make_estimator
 from smc.levels import TESTBED_LEVELS, Level
@@ -131,13 +132,21 @@ def run_robot(
     selector: str | Selector = "all",
     seed: int = 0,
     level: Level = 2,
+    trace: Array | None = None,
 ) -> Iterator[StepResult]:
-    """Serve one robot over its whole record. `seed` draws the emulated onboard noise."""
+    """Serve one robot over its whole record. `seed` draws the emulated onboard noise.
+
+    A `trace`, as `read_trace` gives it, takes the place of the fix's white noise. The robots start at evenly
+    spaced places of its way there and back.
+    """
     if robot not in data:
         raise InputError(f"there is no robot {robot}; choose from {', '.join(map(str, data))}")
     times, truth = _timeline(data[robot], robot)
     commands = data[robot].commands(times)
     noise = np.random.default_rng([seed, robot]).normal(size=truth.shape) * np.sqrt(ONBOARD_VARIANCE)
+    if trace is not None:
+        ages = np.arange(len(times)) * STEP + 2 * trace[-1, 0] * robot / len(ROBOTS)
+        noise[:, :2] = there_and_back(trace, ages) * np.sqrt(ONBOARD_VARIANCE[:2])
     # The logged speed is a real reading with an error of its own, so only Vicon's rows get noise.
     readings = np.column_stack([(truth + noise)[:, :3], commands[:, 0]])
     offers = _offers(data, robot, times)

@@ -1,5 +1,6 @@
 """The `robust` estimator: late measurements, errors that persist, and sensors that fail.
 
-Everything that the filter knows travels in Messages A and B, so a lost message or a restarted center cannot
-leave the two sides with different beliefs. The center remembers only how each provider has been behaving.
+`faults` and `persistence` state the model, and `bank` weighs its hypotheses. The vehicle runs one bank on its
+own readings. The center runs another, the `monitor`, on every offer as well, and widens the vehicle's
+covariance wherever that one contradicts it. All that the vehicle knows travels in Messages A and B.
 """

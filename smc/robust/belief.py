@@ -1,139 +1,146 @@
-"""The vehicle's state, extended by the persistent errors of the sensors in use."""
+"""What vehicle and center tell each other: one Gaussian over the vehicle's state and its sensors' errors."""
 
-import math
 from collections.abc import Sequence
 from functools import cache
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
-from msgspec.structs import replace
+from numpy.typing import NDArray
 
 from smc import ekf
-from smc.checks import Array, Mask, SmcError, check_vector
-from smc.messages import ErrorSource, ErrorStates, Measurement
+from smc.checks import LARGEST, Array, Mask, SmcError, check_vector
+from smc.messages import ErrorSource, ErrorStates, Persistence
+from smc.robust import faults
 
 OWN = 4
 """The vehicle's own states, which come first."""
-POSITION = (0, 1)
-ONBOARD = {POSITION: "position", (2,): "heading", (3,): "speed"}
-FAULT_TIME = 30.0
-"""The time constant, in seconds, with which an onboard sensor's fault is expected to pass."""
-CHANGE_TIME = 4.0
-"""In this many seconds, an onboard sensor that is known to be off may change by as much again."""
+LASTING, OFFSETS, DRIFTS, ONBOARD = slice(4, 8), slice(8, 12), slice(12, 14), 14
+"""Then, for each of those, its onboard sensor's lasting error in σ and its offset; and the fix's drift."""
+FIX, IMU, ENCODER = SENSORS = range(3)
+SENSOR_OF_AXIS = np.array([FIX, FIX, IMU, ENCODER])
+SENSOR_OF_STATE = np.concatenate([*[SENSOR_OF_AXIS] * 3, [FIX, FIX]])
+KIND_OF_STATE = np.repeat([faults.PLAIN, faults.OFFSET, faults.DRIFT], [8, 4, 2])
+ALL_SOUND = (faults.SOUND,) * 3
+CERTAIN = 1e-9
+"""The variance of an error that is known, since a covariance must be invertible."""
+
+
+@cache
+def held(conditions: tuple[int, ...]) -> NDArray[np.intp]:
+    """Which of the first `ONBOARD` states exist while the onboard sensors are in these conditions."""
+    return np.flatnonzero(faults.HELD[np.array(conditions)[SENSOR_OF_STATE], KIND_OF_STATE])
 
 
 class Belief(NamedTuple):
-    """An estimate and its covariance. Each source adds a first-order Gauss-Markov error to the state.
-
-    An onboard sensor's error is in its own units, and is there only while the sensor is in doubt. An external
-    sensor's has unit variance and is scaled by each offer's V, so it follows the offer's confidence.
-    """
+    """The states `held(conditions)`, and then each external source's lasting error, in σ."""
 
     x: Array
     P: Array
+    conditions: tuple[int, ...] = ALL_SOUND
     sources: Sequence[ErrorSource] = ()
 
     @classmethod
-    def unpack(
-        cls, state: list[float], covariance: list[list[float]], errors: ErrorStates | None
-    ) -> "Belief":
-        if errors is None:
-            return cls(np.array(state, dtype=float), np.array(covariance, dtype=float))
-        x = np.array(state + errors.mean, dtype=float)
-        P, sent = np.empty((len(x), len(x))), _sent(len(x))
-        P[:OWN, :OWN] = covariance
-        P[sent] = P.T[sent] = np.array(errors.covariance)
-        return cls(x, P, errors.sources)
+    def of_vehicle(cls, state: Array, P: Array) -> "Belief":
+        """With nothing known of any sensor's error."""
+        return cls(state, P).grown(np.ones(OWN))
 
-    def pack(self) -> ErrorStates | None:
-        if not self.sources:
-            return None
-        return ErrorStates(list(self.sources), self.x[OWN:].tolist(), self.P[_sent(len(self.x))].tolist())
+    @classmethod
+    def unpack(cls, state: list[float], covariance: list[list[float]], errors: ErrorStates | None) -> "Belief":
+        own = np.array(covariance, dtype=float)
+        if errors is None:
+            return cls.of_vehicle(np.array(state, dtype=float), own)
+        x = np.array(state + errors.mean, dtype=float)
+        root = np.zeros((len(x), len(x)))
+        root[:OWN, :OWN], root[_sent(len(x))] = np.linalg.cholesky(own), np.frombuffer(errors.factor, "<f4")
+        if not (root.diagonal().min() > 0 and np.abs(root).max() < LARGEST):
+            raise SmcError("the errors' covariance is not positive definite")
+        P = root.dot(root.T)
+        P[:OWN, :OWN] = own
+        return cls(x, P, errors.conditions, errors.sources)
+
+    def pack(self, persistence: Sequence[Persistence] = ()) -> ErrorStates:
+        factor = np.linalg.cholesky(self.P)[_sent(len(self.x))].astype("<f4").tobytes()
+        mean = self.x[OWN:].tolist()
+        return ErrorStates(list(self.sources), mean, [], factor, self.conditions, tuple(persistence))
 
     def places(self) -> list[tuple[ErrorSource, slice]]:
         """Each source, and where its error lies in the state."""
-        starts = accumulate((source.size for source in self.sources), initial=OWN)
-        return [
-            (source, slice(at, at + source.size)) for source, at in zip(self.sources, starts, strict=False)
-        ]
+        starts = accumulate((source.size for source in self.sources), initial=len(held(self.conditions)))
+        return [(source, slice(at, at + source.size)) for source, at in zip(self.sources, starts, strict=False)]
 
-    def adding(self, sources: Sequence[ErrorSource], variance: float) -> "Belief":
-        if not sources:
-            return self
-        old, new = len(self.x), len(self.x) + sum(source.size for source in sources)
-        x, P = np.zeros(new), np.eye(new) * variance
+    def grown(self, variances: Array, sources: Sequence[ErrorSource] = ()) -> "Belief":
+        """With further states at the end, independent of all others."""
+        old = len(self.x)
+        x, P = np.zeros(old + len(variances)), np.diag(np.concatenate([self.x, variances]))
         x[:old], P[:old, :old] = self.x, self.P
-        return Belief(x, P, [*self.sources, *sources])
+        return Belief(x, P, self.conditions, [*self.sources, *sources])
 
     def keeping(self, flags: Sequence[bool]) -> "Belief":
         """Marginalize out the sources that are not flagged."""
         if all(flags):
             return self
-        kept = np.repeat([True, *flags], [OWN, *(source.size for source in self.sources)])
+        kept = np.repeat([True, *flags], [len(held(self.conditions)), *(each.size for each in self.sources)])
         sources = [source for source, flag in zip(self.sources, flags, strict=True) if flag]
-        return Belief(self.x[kept], self.P[kept][:, kept], sources)
+        return Belief(self.x[kept], self.P[kept][:, kept], self.conditions, sources)
 
-    def advanced(self, state: Array, F: Array, Q: Array, dt: float) -> "Belief":
-        """(2) and (3), given the vehicle's part of them."""
-        decay, drive = [1.0] * OWN, [0.0] * OWN
-        for source, place in self.places():
-            factor = math.exp(-dt / source.correlation_time)
-            decay += [factor] * source.size
-            drive += [
-                self._proven_error(place) * dt / CHANGE_TIME if source.axes else 1 - factor**2
-            ] * source.size
-        transition, noise, x = np.diag(decay), np.diag(drive), self.x * decay
-        transition[:OWN, :OWN], noise[:OWN, :OWN], x[:OWN] = F, Q, state
-        P = ekf.symmetric(transition.dot(self.P).dot(transition.T) + noise)
-        return Belief(x, P, [replace(source, idle=source.idle + dt) for source in self.sources])
+    def in_full(self) -> tuple[Array, Array]:
+        """x and P with all `ONBOARD` states, of which those that do not exist are zero."""
+        place = placed(self.conditions, len(self.x) - len(held(self.conditions)))
+        return place.dot(self.x), place.dot(self.P).dot(place.T)
 
-    def _proven_error(self, place: slice) -> float:
-        """The squared error that noise does not explain, so that a false alarm cannot keep itself alive."""
-        return max(float(self.x[place].dot(self.x[place]) - 2 * self.P[place, place].trace()), 0.0)
+    def under(self, conditions: tuple[int, ...]) -> "Belief":
+        """The same belief in the states of other conditions."""
+        if conditions == self.conditions:
+            return self
+        x, P = self.in_full()
+        place = placed(conditions, len(x) - ONBOARD)
+        P = place.T.dot(P).dot(place)
+        return Belief(x.dot(place), P + np.diag(CERTAIN * (P.diagonal() == 0)), conditions, self.sources)
 
-    def doubting(self, axes: tuple[int, ...], track: float, sensor: float) -> "Belief":
-        """Add variance to some of the vehicle's states, and to the error of their onboard sensor."""
-        known = any(source.axes == axes for source in self.sources)
-        fresh = [] if known else [ErrorSource(ONBOARD[axes], len(axes), FAULT_TIME, axes=axes)]
-        belief = self.adding(fresh, 0.0)
-        added = np.zeros(len(belief.x))
-        added[list(axes)] = track
-        added[next(place for source, place in belief.places() if source.axes == axes)] = sensor
-        return belief._replace(P=belief.P + np.diag(added))
+    def covering(self, other: "Belief", reach: float) -> "Belief":
+        """Widened as little as will let a box of σ·√(`reach` + z²) hold `other`'s box of z·σ, for any z.
 
-    def onboard_rows(self, onboard: Measurement, angles: Sequence[int]) -> tuple[Array, Array, Array]:
-        """C in the extended state, V and the innovation of an onboard measurement."""
-        own, offset = np.array(onboard.C, dtype=float), np.zeros(OWN)
-        C = np.zeros((len(own), len(self.x)))
-        C[:, :OWN] = own
-        for source, place in self.places():
-            if source.axes:
-                C[:, place], offset[list(source.axes)] = own[:, source.axes], self.x[place]
-        residual = ekf.innovation(own, np.array(onboard.y), self.x[:OWN] + offset, angles)
-        return C, np.array(onboard.V), residual
+        That is so once P ⪰ P' + d·dᵀ/`reach`, where d separates the two estimates (by Cauchy and Schwarz).
+        """
+        size = len(other.x)
+        gap, root = other.x - self.x[:size], np.linalg.cholesky(self.P[:size, :size])
+        inverse = np.linalg.inv(root)
+        ratios, directions = np.linalg.eigh(inverse.dot(other.P + np.outer(gap, gap / reach)).dot(inverse.T))
+        if ratios[-1] <= 1:
+            return self
+        lacking, P = root.dot(directions) * np.sqrt(np.maximum(ratios - 1, 0.0)), self.P.copy()
+        P[:size, :size] += lacking.dot(lacking.T)
+        return self._replace(P=ekf.symmetric(P))
 
-    def corrected(self, C: Array, V: Array, residual: Array, ignored: Sequence[int]) -> "Belief":
-        if ignored:
-            used = [row for row in range(len(C)) if row not in ignored]
-            C, V, residual = C[used], V[used][:, used], residual[used]
-        return Belief(*ekf.correct(self.x, self.P, C, V, residual), self.sources) if len(C) else self
+
+@cache
+def placed(conditions: tuple[int, ...], further: int) -> Array:
+    """The matrix that puts a belief's states among all `ONBOARD` and some further ones."""
+    return np.eye(ONBOARD + further)[:, [*held(conditions), *range(ONBOARD, ONBOARD + further)]]
 
 
 def check_errors(errors: ErrorStates) -> None:
     """Raise `SmcError` unless these can be unpacked."""
     for source in errors.sources:
-        fits = (source.axes in ONBOARD and source.size == len(source.axes)) or not source.axes
-        if not (fits and source.size > 0 and source.correlation_time > 0):
+        if source.axes or not (source.size > 0 and source.correlation_time > 0):
             raise SmcError(f"the error source {source.name!r} is malformed")
-    size = sum(source.size for source in errors.sources)
+    fix, *others = errors.conditions or [None]
+    if len(others) != 2 or fix not in faults.CONDITIONS or not all(0 <= one < faults.DRIFTING for one in others):
+        raise SmcError("the onboard sensors' conditions are malformed; is the sender of an older release?")
+    if len(errors.persistence) not in (0, len(SENSORS)) or not all(
+        0 < one.white < LARGEST and 0 <= one.share <= 1 and one.time > 0 for one in errors.persistence
+    ):
+        raise SmcError("the onboard sensors' persistence is malformed")
+    size = len(held(errors.conditions)) - OWN + sum(source.size for source in errors.sources)
     check_vector(errors.mean, size, "the errors' mean")
-    check_vector(errors.covariance, size * OWN + size * (size + 1) // 2, "the errors' covariance")
+    if len(errors.factor) != 4 * (size * OWN + size * (size + 1) // 2):
+        raise SmcError(f"the errors' covariance does not fit their {size} states")
 
 
 @cache
 def _sent(size: int) -> Mask:
-    """The entries of P that `ErrorStates` holds."""
+    """The entries of P's Cholesky factor that `ErrorStates` holds."""
     sent = np.tri(size, dtype=bool)
     sent[:OWN] = False
     return sent

@@ -11,62 +11,121 @@ from smc.messages import MessageA, MessageC, Motion
 from smc.models import HEADING, SPEED, X, Y
 from smc.noise import PROCESS_STEP, NoiseFigures
 from smc.robust.belief import OWN
+from smc.robust.readings import square_root
+
+MOST_DELAYS = 3
+"""Offers are charged the motion noise of this many different ages at most, each rounded up to the next."""
+MOST_RECENT = 0.9
+"""No more than this share of the present error is taken to have arisen since an offer's capture."""
 
 
 class Sightings(NamedTuple):
-    """A stack of offers, each linearized about the state at its capture time."""
+    """A stack of offers, padded to one size: y = C x + lasting · error − reads · motion noise + white noise."""
 
     C: Array
-    """With respect to the vehicle's present state."""
+    y: Array
+    lasting: Array
+    """How an error that persists, in σ, enters each offer."""
     V: Array
-    """The sensor's own covariance."""
-    delay: Array
-    """The covariance that the delay adds: process noise since the capture, and doubt about when that was."""
-    residuals: Array
+    """The rest of the sensor's covariance, and the doubt about the capture time."""
+    reads: Array
+    """C with respect to the state at the capture."""
+    steps: Array
+    """How many steps ago that was."""
+
+    def taking(self, offers: Sequence[int]) -> "Sightings":
+        return self if len(offers) == len(self.y) else Sightings(*(part[offers] for part in self))
+
+    def noise(self, process: Array) -> Array:
+        """Each offer's whole covariance, as if it were the only one."""
+        late = (self.reads * (self.steps[:, None] * process)[:, None]) @ self.reads.transpose(0, 2, 1)
+        noise: Array = self.V + self.lasting @ self.lasting + late
+        return noise
+
+    def distances(self, x: Array, P: Array, process: Array) -> Array:
+        """Each offer's squared Mahalanobis distance from an estimate of the vehicle's own states."""
+        residuals, S = self.y - self.C.dot(x), self.C @ P @ self.C.transpose(0, 2, 1) + self.noise(process)
+        distances: Array = (residuals * np.linalg.solve(S, residuals[:, :, None])[:, :, 0]).sum(axis=1)
+        return distances
 
 
-def carry_forward(a: MessageA, state: Array, offers: Sequence[MessageC], figures: NoiseFigures) -> Sightings:
-    """Walk back along the vehicle's trail to each capture time, and compare the offer with that state."""
-    C, V, y = ekf.stack([offer.measurement for offer in offers], OWN)
+def motion_of(a: MessageA, figures: NoiseFigures) -> Motion:
+    """The request's own, or for a vehicle that sent no trail, a drive straight on."""
+    if a.motion and a.motion.trail:
+        return a.motion
+    dt, process = (a.motion.dt, a.motion.process) if a.motion else (PROCESS_STEP, figures.process)
+    heading, distance = a.prior[HEADING], a.prior[SPEED] * dt
+    return Motion(dt, process, [[distance * np.cos(heading), distance * np.sin(heading), 0.0, 0.0]])
+
+
+def walk_back(motion: Motion, state: Array, steps: Array) -> tuple[Array, Array, Array]:
+    """For each number of steps ago: the change since, the change in that step, and ∂(past)/∂(present)."""
+    trail = np.array(motion.trail, dtype=float)
+    segment = np.maximum(np.minimum(steps.astype(int), len(trail) - 1), 0)
+    last = trail[segment]
+    moved = trail.cumsum(axis=0)[segment] + (steps - segment - 1)[:, None] * last
+    F = np.zeros((len(steps), OWN, OWN))
+    F[:] = np.eye(OWN)
+    course, age = state[HEADING] - moved[:, HEADING] / 2, steps * motion.dt
+    F[:, X, HEADING], F[:, Y, HEADING] = moved[:, Y], -moved[:, X]
+    F[:, X, SPEED], F[:, Y, SPEED] = -age * np.cos(course), -age * np.sin(course)
+    F[:, HEADING, SPEED] = -steps * motion.bend
+    return moved, last, F
+
+
+def carry_forward(a: MessageA, motion: Motion, offers: Sequence[MessageC], figures: NoiseFigures) -> Sightings:
+    """Compare each offer with the state at its capture time, on the trail that leads to the request's prior."""
+    state, (reads, V, y) = np.array(a.prior, dtype=float), ekf.stack([o.measurement for o in offers], OWN)
     cameras = [figures.camera(offer.sensor) for offer in offers]
-    age, jitter, floor = np.array(
+    age, jitter, floor, share = np.array(
         [
-            (a.time - offer.captured, camera.latency_jitter, camera.variance * offer.inflation)
+            (a.time - offer.captured, camera.latency_jitter, camera.variance * offer.inflation, camera.lasting)
             for offer, camera in zip(offers, cameras, strict=True)
         ]
     ).T
-    motion = a.motion if a.motion and a.motion.trail else _straight_on(state, figures)
-    trail, steps = np.array(motion.trail, dtype=float), age / motion.dt
-    segment = np.minimum(steps.astype(int), len(trail) - 1).clip(0)
-    last = trail[segment]
-    moved = trail.cumsum(axis=0)[segment] + (steps - segment - 1)[:, None] * last
-
-    expected = state - moved
-    expected[:, :2] += [camera.bias for camera in cameras]
-    residuals = ekf.innovation(C, y - (C @ (expected - state)[:, :, None])[:, :, 0], state, a.angles)
-
-    smear = C @ (last * (jitter / motion.dt)[:, None])[:, :, None]
-    drift = (C * (np.abs(steps)[:, None] * motion.process)[:, None, :]) @ C.transpose(0, 2, 1)
+    moved, last, F = walk_back(motion, state, age / motion.dt)
+    moved[:, :2] -= [camera.bias for camera in cameras]
+    residuals = ekf.innovation(reads, y + (reads @ moved[:, :, None])[:, :, 0], state, a.angles)
     if floor.any():
-        rows = np.arange(V.shape[1])
-        V[:, rows, rows] = np.maximum(V[:, rows, rows], floor[:, None] * (C[:, :, :2] ** 2).sum(axis=2))
-    return Sightings(
-        C @ _backwards(state, moved, age), V, drift + smear * smear.transpose(0, 2, 1), residuals
-    )
+        values, vectors = np.linalg.eigh(floor[:, None, None] * reads[:, :, :2] @ reads.transpose(0, 2, 1)[:, :2] - V)
+        V = V + (vectors * np.maximum(values, 0.0)[:, None]) @ vectors.transpose(0, 2, 1)
+    C, share, smear = reads @ F, share[:, None, None], reads @ (last * (jitter / motion.dt)[:, None])[:, :, None]
+    lasting = np.sqrt(share) * square_root(V) if share.any() else np.zeros_like(V)
+    white = V * (1 - share) + smear * smear.transpose(0, 2, 1)
+    return Sightings(C, residuals + C.dot(state), lasting, white, reads, np.maximum(age, 0.0) / motion.dt)
 
 
-def _backwards(state: Array, moved: Array, age: Array) -> Array:
-    """The derivative of each past state with respect to the present one."""
-    F = np.zeros((len(age), OWN, OWN))
-    F[:] = np.eye(OWN)
-    course = state[HEADING] - moved[:, HEADING] / 2
-    F[:, X, HEADING], F[:, Y, HEADING] = moved[:, Y], -moved[:, X]
-    F[:, X, SPEED], F[:, Y, SPEED] = -age * np.cos(course), -age * np.sin(course)
-    return F
+def as_white(sightings: Sightings, index: int, frames: float) -> Array:
+    """A V for an offer whose lasting error has no state: white noise that would average out as slowly.
+
+    `frames` is the number of steps in that error's time constant.
+    """
+    V: Array = sightings.V[index] + (1 + 2 * frames) * sightings.lasting[index].dot(sightings.lasting[index])
+    return V
 
 
-def _straight_on(state: Array, figures: NoiseFigures) -> Motion:
-    """Stands in for the trail of a vehicle that sent none."""
-    distance = state[SPEED] * PROCESS_STEP
-    step = [distance * np.cos(state[HEADING]), distance * np.sin(state[HEADING]), 0.0, 0.0]
-    return Motion(PROCESS_STEP, figures.process, [step])
+def shared_noise(sightings: Sightings, P: Array, process: Array) -> tuple[Array, Array, Array]:
+    """The motion noise since the captures, which all offers share and the present error contains.
+
+    Returns what it adds to each C, and further states for the rest of it: their C and their covariance.
+    Together they stand for a clone of the past state.
+    """
+    count, rows, _ = sightings.C.shape
+    read = sightings.reads.any(axis=(0, 1)) & (process > 0)
+    read[:2] = read[:2].any() & (process[:2] > 0)
+    ages = np.unique(sightings.steps[sightings.steps > 1e-3])
+    if not (len(ages) and read.any()):
+        return np.zeros_like(sightings.C), np.zeros((count, rows, 0)), np.zeros((0, 0))
+    if len(ages) > MOST_DELAYS:
+        ages = ages[np.ceil(np.arange(1, MOST_DELAYS + 1) * len(ages) / MOST_DELAYS).astype(int) - 1]
+    Q, reads = process[read], sightings.reads[:, :, read]
+    regression = Q[:, None] * np.linalg.inv(P)[read]
+    explained = regression[:, read] * Q
+    most = MOST_RECENT / np.linalg.eigvalsh(explained / np.sqrt(np.outer(Q, Q)))[-1]
+    starts = np.concatenate([[0.0], ages[:-1]])
+    recent = np.minimum(ages, most) - np.minimum(starts, most)
+    since = (sightings.steps[:, None] > np.maximum(starts, 1e-3)).astype(float)
+    rest = np.diag(np.outer(ages - starts + 1e-6, Q).ravel())
+    rest -= (np.outer(recent, recent)[:, None, :, None] * explained[:, None]).reshape(rest.shape)
+    further = (since[:, None, :, None] * reads[:, :, None]).reshape(count, rows, -1)
+    return -since.dot(recent)[:, None, None] * (reads @ regression), further, rest

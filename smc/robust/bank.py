@@ -1,0 +1,161 @@
+"""A Kalman filter for each hypothesis, all stepped at once: interacting multiple models.
+
+The method is Blom and Bar-Shalom's (1988), over a set of hypotheses that follows the likeliest one.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from smc.checks import Array
+from smc.robust import faults
+from smc.robust.belief import CERTAIN, DRIFTS, OFFSETS, ONBOARD, OWN, Belief, placed
+from smc.robust.hypotheses import ONBOARD_ROLES, PLAIN, TRACK, Hypothesis, Role, around, chain
+from smc.robust.readings import Rows
+
+RIVALS = 3
+"""How many hypotheses are kept that differ from the likeliest in more than one party."""
+_NEVER = 1e-200
+
+
+class Step(NamedTuple):
+    """How the states change between two readings."""
+
+    seconds: float
+    before: Array
+    after: Array
+    """Where the motion takes a vehicle that was at `before`."""
+    F: Array
+    Q: Array
+    times: Array
+    """Each state's time constant, infinite for all but the lasting errors."""
+    shifts: Array
+    """Each state's squared shift."""
+
+
+class Bank(NamedTuple):
+    """The hypotheses, with a weight, an estimate and a covariance each. Headings are not wrapped."""
+
+    hypotheses: tuple[Hypothesis, ...]
+    weights: Array
+    x: Array
+    P: Array
+    roles: tuple[Role, ...]
+
+    @classmethod
+    def of(cls, belief: Belief) -> "Bank":
+        x, P = belief.in_full()
+        roles = ONBOARD_ROLES + (PLAIN,) * (len(x) - ONBOARD)
+        return cls(((*belief.conditions, faults.SOUND),), np.ones(1), x[None], P[None], roles)
+
+    @property
+    def leader(self) -> Hypothesis:
+        return self.hypotheses[self.weights.argmax()]
+
+    def doubts(self) -> Array:
+        """For each party, the probability that it is not sound."""
+        doubts: Array = self.weights.dot(chain(self.hypotheses, self.roles).conditions != faults.SOUND)
+        return doubts
+
+    def belief(self, further: int = 0) -> Belief:
+        """The mixture as one Gaussian, in the leader's onboard states and some further ones."""
+        conditions = self.leader[:TRACK]
+        (x, P), place = self._merged(ONBOARD + further), placed(conditions, further)
+        P = place.T.dot(P).dot(place)
+        P.flat[OWN * (len(P) + 1) :: len(P) + 1] += CERTAIN
+        return Belief(x.dot(place), P, conditions)
+
+    def vehicle(self) -> tuple[Array, Array]:
+        """The same, in the vehicle's own states."""
+        return self._merged(OWN)
+
+    def _merged(self, size: int) -> tuple[Array, Array]:
+        weights = np.maximum(self.weights - faults.NEGLIGIBLE, 0.0)
+        weights /= weights.sum()
+        x = weights.dot(self.x[:, :size])
+        apart = self.x[:, :size] - x
+        P = weights.dot(self.P[:, :size, :size].reshape(len(weights), -1)).reshape(size, size)
+        P += (apart.T * weights).dot(apart)
+        return x, (P + P.T) * 0.5
+
+    def regrouped(self) -> "Bank":
+        """With the leader first, then all its neighbours, and the likeliest of the rest."""
+        first = int(self.weights.argmax())
+        if not first and len(self.hypotheses) > 1:
+            return self
+        known = self.hypotheses
+        if known[first][TRACK]:  # having been carried off is no lasting condition
+            known = tuple((*one[:TRACK], 1 - one[TRACK], *one[TRACK + 1 :]) for one in known)
+        return self._replace(hypotheses=known).among(around(known[first]), first)
+
+    def among(self, wanted: list[Hypothesis], first: int) -> "Bank":
+        """These hypotheses and a few rivals. A new one is a copy of number `first`, with no weight yet."""
+        index = {one: number for number, one in enumerate(self.hypotheses)}
+        rivals = sorted(index.keys() - wanted, key=lambda one: (-self.weights[index[one]], one))[:RIVALS]
+        hypotheses = (*wanted, *sorted(rivals))
+        taken = [index.get(one, first) for one in hypotheses]
+        weights = self.weights[taken] * [one in index for one in hypotheses]
+        return Bank(hypotheses, weights / weights.sum(), self.x[taken], self.P[taken], self.roles)
+
+    def keeping(self, states: Sequence[int], roles: tuple[Role, ...]) -> "Bank":
+        """Marginalize out the other states."""
+        return self._replace(x=self.x[:, states], P=self.P[:, states][:, :, states], roles=roles)
+
+    def predicted(self, step: Step, exposures: Array | None = None) -> "Bank":
+        """Let faults begin and end, and move on. `exposures` gives each party a time other than the step's."""
+        links, (count, size) = chain(self.hypotheses, self.roles), self.x.shape
+        flow = links.rates.sum(axis=2) * step.seconds if exposures is None else links.rates.dot(exposures)
+        leaving = flow.sum(axis=0) + _NEVER
+        flow *= -np.expm1(-leaving) / leaving
+        flow.flat[:: count + 1] = np.exp(-leaving)
+        flow *= self.weights + _NEVER
+        weights = flow.sum(axis=1)
+        flow /= weights[:, None]
+
+        apart = self.x - self.x[0]
+        x = flow.dot(apart)
+        P = flow.dot((self.P + apart[:, :, None] * apart[:, None]).reshape(count, -1)).reshape(self.P.shape)
+        P = (P - x[:, :, None] * x[:, None]) * links.held_pairs
+        x = (x + self.x[0]) * links.held
+
+        decay = np.exp(-step.seconds / step.times)
+        F = np.diag(decay)
+        F[:OWN, :OWN] = step.F
+        F[OFFSETS.start, DRIFTS.start] = F[OFFSETS.start + 1, DRIFTS.start + 1] = step.seconds
+        x[:, :OWN] -= step.before
+        x, P = x.dot(F.T), F @ P @ F.T
+        x[:, :OWN] += step.after
+        P[:, :OWN, :OWN] += step.Q
+        faulty = (flow[:, None] @ links.jumps)[:, 0] + links.wander * step.seconds
+        P.reshape(count, -1)[:, :: size + 1] += faulty * step.shifts + (1 - decay * decay)
+        return Bank(self.hypotheses, weights, x, P, self.roles)
+
+    def corrected(self, rows: Rows) -> "Bank":
+        """Update every filter, and weigh it by how well it foresaw the readings."""
+        if not (size := len(rows.y)):
+            return self
+        count, conditions = len(self.x), chain(self.hypotheses, self.roles).conditions
+        residual, HP = (rows.y - self.x.dot(rows.H.T))[:, :, None], rows.H @ self.P
+        S = HP @ rows.H.T + rows.V
+        wild = (conditions[:, rows.parties] == faults.WILD) * rows.shifts
+        S.reshape(count, -1)[:, :: size + 1] += faults.WILD_SIZE**2 * wild
+
+        together = rows.parties[:, None] == rows.parties
+        own, widths = S * together, together.sum(axis=0)
+        trust = student((residual * np.linalg.solve(own, residual))[:, :, 0].dot(together), widths)
+        root = np.linalg.cholesky(S + own * (1 / trust - 1)[:, None])
+        inverse = np.linalg.inv(root)
+        residual, HP = inverse @ residual, inverse @ HP
+        tails = (np.log(trust) - trust).dot(faults.TAILS / 2 / widths)
+        fit = tails - (residual[:, :, 0] ** 2 / 2 + np.log(root.diagonal(axis1=1, axis2=2))).sum(axis=1)
+        fit += np.log(self.weights + _NEVER)
+        weights, gain = np.exp(fit - fit.max()), HP.transpose(0, 2, 1)
+        x, P = self.x + (gain @ residual)[:, :, 0], self.P - gain @ HP
+        return Bank(self.hypotheses, weights / weights.sum(), x, (P + P.transpose(0, 2, 1)) * 0.5, self.roles)
+
+
+def student(distances: Array, rows: Array | int) -> Array:
+    """The weight of a reading at this squared Mahalanobis distance: Student's t, but never above 1."""
+    weights: Array = np.minimum((faults.TAILS + rows) / (faults.TAILS + distances), 1.0)
+    return weights

@@ -1,0 +1,65 @@
+"""The gross faults that any sensor may have, with their prior rates. docs/method.md lists every figure."""
+
+import numpy as np
+
+from smc.checks import Array
+
+SOUND, SHIFTED, WILD, DRIFTING = CONDITIONS = range(4)
+"""A shifted sensor is off by a constant, a wild one reads anything, and a drifting one's offset moves."""
+
+ONSET = 1 / 200
+"""How often, a second, a sensor shifts or begins to drift."""
+RECOVERY = 1 / 60
+RELAPSE = 1 / 10
+"""How often a fix that has shifted begins to drift."""
+WILD_ONSET, WILD_END = 1 / 1000, 1 / 2
+CARRIED_OFF = 1 / 3600
+"""How often the vehicle is suddenly somewhere else."""
+UNSEEN = 4.0
+"""Seconds for which a sensor that is heard for the first time has had the chance to fail."""
+
+SIZE = np.array([0.3, 0.3, 0.1, 0.1])
+"""σ of a shift in x, y, heading and speed, besides `SIZE_IN_NOISE` times the sensor's own σ."""
+SIZE_IN_NOISE = 2.0
+WILD_SIZE = 3.0
+"""σ of a wild reading, and of the distance that a vehicle is carried, in shifts."""
+DRIFT_TIME = 10.0
+"""A drift covers one shift in this many seconds."""
+WANDER_TIME = 5.0
+"""In this many seconds its rate may change by as much again."""
+TAILS = 4.0
+"""The degrees of freedom of Student's t, which a sound sensor's errors follow beyond one σ."""
+NEGLIGIBLE = 0.002
+"""The probability of each hypothesis that the box need not cover."""
+OUTLIER = 0.001
+"""The probability with which a Gaussian offer is taken for an outlier."""
+
+RATES = np.array(
+    [
+        [0.0, ONSET, WILD_ONSET, ONSET],
+        [RECOVERY, 0.0, ONSET, RELAPSE],
+        [WILD_END, WILD_END, 0.0, ONSET],
+        [RECOVERY, ONSET, ONSET, 0.0],
+    ]
+)
+"""From each condition to each other."""
+
+PLAIN, OFFSET, DRIFT, PLACE = range(4)
+"""What a fault does to a state: nothing; or it is a sensor's offset, that one's rate, or the position."""
+HELD = np.ones((4, 4))
+"""By condition and kind of state: whether the state exists."""
+HELD[[SOUND, WILD], OFFSET] = HELD[[SOUND, SHIFTED, WILD], DRIFT] = 0.0
+JUMP = np.zeros((4, 4, 4))
+"""By old condition, new condition and kind of state: the variance that the change adds, in squared shifts."""
+JUMP[[SOUND, WILD, DRIFTING], SHIFTED, OFFSET] = JUMP[WILD, DRIFTING, OFFSET] = 1.0
+JUMP[[SOUND, SHIFTED, WILD], DRIFTING, DRIFT] = DRIFT_TIME**-2
+JUMP[[SOUND, SHIFTED], [SHIFTED, SOUND], PLACE] = WILD_SIZE**2
+WANDER = np.zeros((4, 4))
+"""By condition and kind of state: the variance that a second adds, in squared shifts."""
+WANDER[DRIFTING, DRIFT] = DRIFT_TIME**-2 / WANDER_TIME
+
+
+def squared_shift(C: Array, variance: Array | float) -> Array:
+    """The variance of a shift in each row of `C`, for a sensor whose own noise has this variance."""
+    shift: Array = (C * C).dot(SIZE**2) + SIZE_IN_NOISE**2 * variance
+    return shift

@@ -1,0 +1,208 @@
+"""The center's own view of one vehicle: a bank that hears its readings and every offer, bought or not."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from smc import ekf
+from smc.checks import Array
+from smc.levels import alpha
+from smc.messages import MessageA, MessageC, Motion, Persistence
+from smc.noise import NoiseFigures
+from smc.robust import faults
+from smc.robust.bank import Bank, Step
+from smc.robust.belief import FIX, OFFSETS, ONBOARD, OWN, Belief, held
+from smc.robust.hypotheses import ONBOARD_ROLES, PLAIN, TRACK, Role, around
+from smc.robust.readings import Rows, time_constants
+from smc.robust.sightings import Sightings, as_white, walk_back
+
+MOST_WATCHED = 6
+"""The most external sensors that have hypotheses of their own. The others are heard as one."""
+ABSENT, GONE = 1.0, 1 / faults.RECOVERY
+"""Seconds of silence after which a watched sensor gives way to another, and after which it is forgotten."""
+LONGEST_GAP = 1.0
+"""After this many seconds without a request, the monitor starts again from the vehicle's belief."""
+_FRAMES_KEPT = 16
+
+
+@dataclass
+class _Watched:
+    """An external sensor. Its states are an offset for each row, and a lasting error for each if it has one."""
+
+    rows: int
+    lasting: int
+    time: float
+    heard: float
+    shifts: Array = field(default_factory=lambda: np.zeros(0))
+
+
+class Monitor:
+    """Weighs who is wrong: an onboard sensor, a provider or the track. It sells nothing."""
+
+    def __init__(self, figures: NoiseFigures) -> None:
+        self._figures, self._time = figures, -math.inf
+        self._bank: Bank
+        self._watched: dict[tuple[str, int], _Watched] = {}
+        self._frames: dict[str, deque[int]] = {}
+
+    def belief(self) -> Belief:
+        """In the vehicle's own states and its onboard sensors' errors."""
+        return self._bank.belief()
+
+    def distrusted(self) -> set[str]:
+        """The providers that are more likely faulty than sound."""
+        doubts = self._bank.doubts()[TRACK + 1 :].tolist()
+        return {name for (name, _), doubt in zip(self._watched, doubts, strict=True) if doubt > 0.5}
+
+    def hear(
+        self,
+        a: MessageA,
+        prior: Belief,
+        motion: Motion,
+        persistence: Sequence[Persistence],
+        shifts: Array,
+        onboard: Rows,
+        offers: Sequence[MessageC],
+        sightings: Sightings | None,
+    ) -> None:
+        """Move on to the request's time, and take in its readings and the frames that are new."""
+        seconds, self._time = a.time - self._time, a.time
+        if seconds > max(LONGEST_GAP, 2 * motion.dt):
+            self._start(prior, shifts)
+            seconds = 0.0
+        new = [index for index, offer in enumerate(offers) if self._is_new(offer)]
+        fresh = self._watch([offers[index] for index in new], a.time)
+        for index in new:
+            if sightings and (one := self._watched.get(_key(offers[index]))):
+                noise = np.trace(offers[index].measurement.V) / one.rows
+                one.heard, one.shifts = a.time, faults.squared_shift(sightings.reads[index, : one.rows], noise)
+        exposures = np.array([seconds] * (TRACK + 1) + [faults.UNSEEN if k in fresh else seconds for k in self._watched])
+        self._bank = self._bank.regrouped().predicted(self._step(a, motion, seconds, persistence, shifts), exposures)
+        rows = onboard.widened(self._bank.x.shape[1])
+        if sightings and new:
+            rows = self._with_offers(rows, [offers[index] for index in new], sightings.taking(new), motion)
+        self._bank = self._bank.corrected(rows)
+
+    def _start(self, prior: Belief, shifts: Array) -> None:
+        """From the vehicle's belief, which may have followed a fix that was wrong before anyone could tell."""
+        size = len(held(prior.conditions))
+        bank = Bank.of(Belief(prior.x[:size], prior.P[:size, :size], prior.conditions)).regrouped()
+        misled = next(i for i, one in enumerate(bank.hypotheses) if one[FIX] == faults.DRIFTING)
+        along = np.eye(2, ONBOARD) - np.eye(2, ONBOARD, OFFSETS.start)
+        if misled:
+            bank.weights[[0, misled]] = 1 - faults.ONSET * faults.UNSEEN, faults.ONSET * faults.UNSEEN
+            bank.P[misled] += shifts[0] * (along.T.dot(along) + np.diag([0.0] * (ONBOARD - 2) + [faults.DRIFT_TIME**-2] * 2))
+        self._bank, self._watched, self._frames = bank, {}, {}
+
+    def _is_new(self, offer: MessageC) -> bool:
+        """An offer that was not bought may be made again, but is no new evidence."""
+        frames = self._frames.setdefault(offer.sensor, deque(maxlen=_FRAMES_KEPT))
+        if new := offer.frame not in frames:
+            frames.append(offer.frame)
+        return new
+
+    def _watch(self, offers: Sequence[MessageC], now: float) -> list[tuple[str, int]]:
+        """Give newcomers hypotheses while there is room, cheapest first. Returns those that got them."""
+        offering = {_key(offer): offer.cost for offer in offers}
+        waiting = sorted(offering.keys() - self._watched.keys(), key=lambda key: (offering[key], key))
+        for key in sorted(self._watched.keys() - offering.keys(), key=lambda key: (self._watched[key].heard, key)):
+            if now - self._watched[key].heard > (ABSENT if len(self._watched) + len(waiting) > MOST_WATCHED else GONE):
+                self._drop(key)
+        fresh = waiting[: MOST_WATCHED - len(self._watched)]
+        for name, rows in fresh:
+            camera = self._figures.camera(name)
+            self._watched[name, rows] = one = _Watched(rows, rows * bool(camera.lasting), camera.correlation_time, now)
+            bank, grown = self._bank, (0, one.rows + one.lasting)
+            P = np.pad(bank.P, [(0, 0), grown, grown])
+            P += np.diag([0.0] * (len(P[0]) - one.lasting) + [1.0] * one.lasting)
+            hypotheses = tuple((*each, faults.SOUND) for each in bank.hypotheses)
+            self._regroup(Bank(hypotheses, bank.weights, np.pad(bank.x, [(0, 0), grown]), P, self._roles()))
+        return fresh
+
+    def _drop(self, key: tuple[str, int]) -> None:
+        bank, party, place = self._bank, TRACK + 1 + list(self._watched).index(key), self._places()[key]
+        one = self._watched.pop(key)
+        kept = [number for number, each in enumerate(bank.hypotheses) if each[party] == bank.leader[party]]
+        hypotheses = tuple(each[:party] + each[party + 1 :] for each in map(bank.hypotheses.__getitem__, kept))
+        states = [*range(place), *range(place + one.rows + one.lasting, len(bank.roles))]
+        self._regroup(Bank(hypotheses, bank.weights[kept], bank.x[kept], bank.P[kept], ()).keeping(states, self._roles()))
+
+    def _regroup(self, bank: Bank) -> None:
+        self._bank = bank.among(around(bank.leader), int(bank.weights.argmax()))
+
+    def _roles(self) -> tuple[Role, ...]:
+        roles = ONBOARD_ROLES
+        for party, one in enumerate(self._watched.values(), TRACK + 1):
+            roles += ((party, faults.OFFSET),) * one.rows + (PLAIN,) * one.lasting
+        return roles
+
+    def _places(self) -> dict[tuple[str, int], int]:
+        """Where each watched sensor's states begin."""
+        places, at = {}, ONBOARD
+        for key, one in self._watched.items():
+            places[key], at = at, at + one.rows + one.lasting
+        return places
+
+    def _step(self, a: MessageA, motion: Motion, seconds: float, persistence: Sequence[Persistence], shifts: Array) -> Step:
+        """The vehicle's own dead reckoning since the last request, however many were lost."""
+        after, steps = np.array(a.prior, dtype=float), seconds / motion.dt
+        moved, _, backwards = walk_back(motion, after, np.array([steps]))
+        near = self._bank.x[self._bank.weights.argmax(), :OWN]
+        before = near + ekf.wrapped(after - moved[0] - near, a.angles)
+        times, all_shifts = list[float](), shifts.tolist()
+        for one in self._watched.values():
+            times += [math.inf] * one.rows + [one.time] * one.lasting
+            all_shifts += one.shifts.tolist() + [0.0] * one.lasting
+        F, Q = np.linalg.inv(backwards[0]), np.diag(motion.process) * steps
+        return Step(seconds, before, after, F, Q, time_constants(persistence, times), np.array(all_shifts))
+
+    def _with_offers(self, onboard: Rows, offers: Sequence[MessageC], seen: Sightings, motion: Motion) -> Rows:
+        """The onboard rows, and the offers' below them. The motion noise since the captures is shared."""
+        places, size, process = self._places(), onboard.H.shape[1], np.array(motion.process)
+        parts, reads, steps, others = [onboard], [np.zeros((len(onboard.y), OWN))], [0.0] * len(onboard.y), []
+        for index, key in enumerate(map(_key, offers)):
+            if (one := self._watched.get(key)) is None:
+                others.append(index)
+                continue
+            rows, at = one.rows, places[key]
+            H = np.eye(rows, size, at)
+            H[:, :OWN] = seen.C[index, :rows]
+            H[:, at + rows : at + rows + one.lasting] = seen.lasting[index, :rows, : one.lasting]
+            party = np.full(rows, TRACK + 1 + list(places).index(key))
+            parts.append(Rows(H, seen.V[index, :rows, :rows], seen.y[index, :rows], party, one.shifts))
+            reads.append(seen.reads[index, :rows])
+            steps += [seen.steps[index]] * rows
+        if others and (pooled := self._pooled([offers[j] for j in others], seen.taking(others), motion)):
+            parts.append(pooled.widened(size))
+            reads.append(pooled.H)
+            steps += [seen.steps[others].mean()] * len(pooled.y)
+        read, at = np.concatenate(reads), 0
+        V = (read * process).dot(read.T) * np.minimum.outer(steps, steps)
+        for part in parts:
+            V[at : at + len(part.y), at : at + len(part.y)] += part.V
+            at += len(part.y)
+        H, _, y, parties, shifts = zip(*parts, strict=True)
+        return Rows(np.concatenate(H), V, np.concatenate(y), np.concatenate(parties), np.concatenate(shifts))
+
+    def _pooled(self, offers: Sequence[MessageC], seen: Sightings, motion: Motion) -> Rows | None:
+        """The offers of sensors that are not watched, less the outliers, as one measurement."""
+        x, P = self._bank.vehicle()
+        gates = [alpha(1 - faults.OUTLIER, len(offer.measurement.y)) for offer in offers]
+        passed = seen.distances(x, P, np.array(motion.process)) <= gates
+        frames = [self._figures.camera(offer.sensor).correlation_time / motion.dt for offer in offers]
+        V = np.array([as_white(seen, index, each) for index, each in enumerate(frames)])
+        weighted = np.linalg.solve(V, seen.C).transpose(0, 2, 1)[passed]
+        values, vectors = np.linalg.eigh((weighted @ seen.C[passed]).sum(axis=0))
+        if not (known := values > 1e-9 * values[-1]).any():
+            return None
+        H, values = vectors.T[known], values[known]
+        evidence = (weighted @ (seen.y - seen.C.dot(x))[passed, :, None]).sum(axis=0)[:, 0]
+        y = H.dot(x) + H.dot(evidence) / values
+        return Rows(H, np.diag(1 / values), y, np.full(len(y), TRACK), np.zeros(len(y)))
+
+
+def _key(offer: MessageC) -> tuple[str, int]:
+    return offer.sensor, len(offer.measurement.y)

@@ -1,0 +1,93 @@
+"""How much of the fix's error persists, found from how its readings scatter about the dead reckoning."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smc.checks import Array
+from smc.messages import Persistence
+from smc.noise import NoiseFigures, OnboardNoise
+from smc.robust import faults
+from smc.robust.belief import FIX
+from smc.robust.readings import Readings
+
+SLOW = 40.0
+"""The time constant, in seconds, of a receiver's error that shows no faster one."""
+WHITE, SHARE, TIME = np.array(
+    [
+        (1.0, 0.0, SLOW),
+        *((1 - share, share, SLOW) for share in (0.4, 0.7, 0.9)),
+        *((0.01, 0.99, time) for time in (SLOW, 5.0, 1.5, 0.4)),
+        *((louder, 0.0, SLOW) for louder in (4.0, 16.0, 64.0, 256.0)),
+    ]
+).T
+"""The kinds of error that are weighed: the white and the lasting part of the declared variance, and how long
+the latter lasts. The last ones are fixes that are noisier than they say."""
+PRIOR = np.array([0.4, *[0.08] * 7, *[0.01] * 4])
+CHANGE = 1 / 300
+"""How often, a second, the kind is drawn afresh."""
+LEAST_WHITE = 0.1
+"""The share of the declared variance that counts as white in any case."""
+LEAST_GAIN = 0.25
+"""Of each kind's filter, so that a fault, which is for others to judge, is soon forgotten."""
+
+
+class Scatter(NamedTuple):
+    """For each kind of error, a filter of where the fix would lie without its white part."""
+
+    weights: Array = PRIOR
+    levels: NDArray[np.complex128] | None = None
+    """As x + iy."""
+    variances: Array = np.zeros(len(PRIOR))
+    seconds: float = 0.0
+    """Since the last fix."""
+
+    def moved(self, by: complex, variance: float, seconds: float) -> "Scatter":
+        if self.levels is None:
+            return self
+        return Scatter(self.weights, self.levels + by, self.variances + variance, self.seconds + seconds)
+
+    def fixed(self, readings: Readings) -> "Scatter":
+        """After this step's readings. Only a fix of both x and y is judged."""
+        if (fix := _fix(readings)) is None:
+            return self
+        place, declared = fix
+        white = WHITE * declared
+        if self.levels is None:
+            return Scatter(self.weights, np.full(len(PRIOR), place), white)
+        prior = self.variances - 2 * declared * SHARE * np.expm1(-self.seconds / TIME)
+        gap, total = place - self.levels, prior + white
+        distance = (gap.real**2 + gap.imag**2) / total
+        fit = np.logaddexp(-distance / 2, math.log(faults.OUTLIER) - 2 * np.log1p(distance / 2)) - np.log(total)
+        weights = self.weights + (PRIOR - self.weights) * min(CHANGE * self.seconds, 1.0)
+        weights *= np.exp(fit - fit.max())
+        gain = np.maximum(prior / total, LEAST_GAIN)
+        return Scatter(weights / weights.sum(), self.levels + gain * gap, (1 - gain) ** 2 * prior + gain**2 * white)
+
+    def persistence(self) -> Persistence:
+        white, share, rate = _MOMENTS.dot(self.weights).tolist()
+        return Persistence(max(white, LEAST_WHITE), min(share, 1.0), share / rate if rate else SLOW)
+
+
+_MOMENTS = np.array([WHITE, SHARE, SHARE / TIME])
+
+
+def _fix(readings: Readings) -> tuple[complex, float] | None:
+    """The position that the fix's rows give, and its variance on an axis."""
+    rows = readings.sensors == FIX
+    C = readings.C[rows]
+    (xx, xy), (_, yy) = C[:, :2].T.dot(C[:, :2]).tolist()
+    if C[:, 2:].any() or (determinant := xx * yy - xy * xy) <= 1e-6 * xx * yy:
+        return None
+    x, y = readings.y[rows].dot(C[:, :2]).tolist()
+    place = complex(yy * x - xy * y, xx * y - xy * x) / determinant
+    return place, float(readings.V.diagonal()[rows].sum()) / (xx + yy)
+
+
+def of_imu_and_encoder(figures: NoiseFigures) -> list[Persistence]:
+    """These two keep their fitted figures."""
+    fitted = (figures.persistence.get(name, OnboardNoise()) for name in ("heading", "speed"))
+    shares = ((one.correlated_share * bool(one.correlation_time), one.correlation_time) for one in fitted)
+    return [Persistence(1 - share, share, time or SLOW) for share, time in shares]
