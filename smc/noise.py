@@ -1,5 +1,7 @@
 """The noise figures that the `robust` estimator runs on, as `calibration.noise` fits them."""
 
+import math
+
 from msgspec import Struct, field
 
 from smc.checks import SmcError, check_cost, check_vector
@@ -28,7 +30,9 @@ class CameraNoise(Struct, frozen=True, forbid_unknown_fields=True):
         check_vector(self.bias, 2, "bias")
         for name in ("variance", "latency", "latency_jitter"):
             check_cost(getattr(self, name), name)
-        _check_persistence(self)
+        check_cost(self.correlation_time, "correlation_time")
+        if not 0 <= self.correlated_share < 1:
+            raise SmcError(f"correlated_share must be at least 0 and below 1, not {self.correlated_share}")
 
     @property
     def lasting(self) -> float:
@@ -36,20 +40,16 @@ class CameraNoise(Struct, frozen=True, forbid_unknown_fields=True):
         return self.correlated_share if self.correlation_time else 0.0
 
 
-class OnboardNoise(Struct, frozen=True, forbid_unknown_fields=True):
-    """How long the IMU's or the encoder's error lasts. The defaults serve one that was never calibrated."""
+class LastingError(Struct, frozen=True, forbid_unknown_fields=True):
+    """The part of an IMU's or encoder's error that persists. The defaults serve an uncalibrated one."""
 
+    variance: float = 4e-5
     correlation_time: float = 10.0
-    correlated_share: float = 0.1
 
     def __post_init__(self) -> None:
-        _check_persistence(self)
-
-
-def _check_persistence(noise: CameraNoise | OnboardNoise) -> None:
-    check_cost(noise.correlation_time, "correlation_time")
-    if not 0 <= noise.correlated_share < 1:
-        raise SmcError(f"correlated_share must be at least 0 and below 1, not {noise.correlated_share}")
+        check_cost(self.variance, "variance")
+        if not 0 < self.correlation_time < math.inf:
+            raise SmcError(f"correlation_time must be a positive time, not {self.correlation_time}")
 
 
 class NoiseFigures(Struct, frozen=True, forbid_unknown_fields=True):
@@ -60,7 +60,7 @@ class NoiseFigures(Struct, frozen=True, forbid_unknown_fields=True):
     onboard: dict[str, float] = field(default_factory=dict)
     """Variances of the healthy `position`, `heading` and `speed` readings, which go into V."""
     cameras: dict[str, CameraNoise] = field(default_factory=dict)
-    persistence: dict[str, OnboardNoise] = field(default_factory=dict)
+    lasting: dict[str, LastingError] = field(default_factory=dict)
     """Of `heading` and `speed`. The fix's is found while driving: a healthy run says nothing of it."""
 
     def __post_init__(self) -> None:
@@ -71,8 +71,8 @@ class NoiseFigures(Struct, frozen=True, forbid_unknown_fields=True):
             if name not in ("position", "heading", "speed"):
                 raise SmcError(f"unknown onboard sensor {name!r}; choose from position, heading, speed")
             check_cost(variance, f"onboard.{name}")
-        for name in sorted(self.persistence.keys() - {"heading", "speed"}):
-            raise SmcError(f"no persistence can be given for {name!r}; choose from heading, speed")
+        if others := sorted(self.lasting.keys() - {"heading", "speed"}):
+            raise SmcError(f"no lasting error can be given for {others[0]!r}; choose from heading, speed")
 
     def camera(self, name: str) -> CameraNoise:
         return self.cameras.get(name, _UNCALIBRATED)

@@ -105,7 +105,9 @@ class Bank(NamedTuple):
     def predicted(self, step: Step, exposures: Array | None = None) -> "Bank":
         """Let faults begin and end, and move on. `exposures` gives each party a time other than the step's."""
         links, (count, size) = chain(self.hypotheses, self.roles), self.x.shape
-        flow = links.rates.sum(axis=2) * step.seconds if exposures is None else links.rates.dot(exposures)
+        flow = links.rates.dot(
+            np.full(len(self.hypotheses[0]), step.seconds) if exposures is None else exposures
+        )
         leaving = flow.sum(axis=0) + _NEVER
         flow *= -np.expm1(-leaving) / leaving
         flow.flat[:: count + 1] = np.exp(-leaving)
@@ -143,19 +145,14 @@ class Bank(NamedTuple):
 
         together = rows.parties[:, None] == rows.parties
         own, widths = S * together, together.sum(axis=0)
-        trust = student((residual * np.linalg.solve(own, residual))[:, :, 0].dot(together), widths)
-        root = np.linalg.cholesky(S + own * (1 / trust - 1)[:, None])
+        distances = (residual * np.linalg.solve(own, residual))[:, :, 0].dot(together)
+        excess = np.maximum(distances / (faults.TAILS + widths), 1.0)  # a Gaussian core, and Student's tails
+        root = np.linalg.cholesky(S + own * (excess - 1)[:, None])
         inverse = np.linalg.inv(root)
         residual, HP = inverse @ residual, inverse @ HP
-        tails = (np.log(trust) - trust).dot(faults.TAILS / 2 / widths)
+        tails = -np.log(excess).dot(faults.TAILS / 2 / widths)
         fit = tails - (residual[:, :, 0] ** 2 / 2 + np.log(root.diagonal(axis1=1, axis2=2))).sum(axis=1)
         fit += np.log(self.weights + _NEVER)
         weights, gain = np.exp(fit - fit.max()), HP.transpose(0, 2, 1)
         x, P = self.x + (gain @ residual)[:, :, 0], self.P - gain @ HP
         return Bank(self.hypotheses, weights / weights.sum(), x, (P + P.transpose(0, 2, 1)) * 0.5, self.roles)
-
-
-def student(distances: Array, rows: Array | int) -> Array:
-    """The weight of a reading at this squared Mahalanobis distance: Student's t, but never above 1."""
-    weights: Array = np.minimum((faults.TAILS + rows) / (faults.TAILS + distances), 1.0)
-    return weights

@@ -46,7 +46,9 @@ class Belief(NamedTuple):
         return cls(state, P).grown(np.ones(OWN))
 
     @classmethod
-    def unpack(cls, state: list[float], covariance: list[list[float]], errors: ErrorStates | None) -> "Belief":
+    def unpack(
+        cls, state: list[float], covariance: list[list[float]], errors: ErrorStates | None
+    ) -> "Belief":
         own = np.array(covariance, dtype=float)
         if errors is None:
             return cls.of_vehicle(np.array(state, dtype=float), own)
@@ -67,7 +69,9 @@ class Belief(NamedTuple):
     def places(self) -> list[tuple[ErrorSource, slice]]:
         """Each source, and where its error lies in the state."""
         starts = accumulate((source.size for source in self.sources), initial=len(held(self.conditions)))
-        return [(source, slice(at, at + source.size)) for source, at in zip(self.sources, starts, strict=False)]
+        return [
+            (source, slice(at, at + source.size)) for source, at in zip(self.sources, starts, strict=False)
+        ]
 
     def grown(self, variances: Array, sources: Sequence[ErrorSource] = ()) -> "Belief":
         """With further states at the end, independent of all others."""
@@ -126,7 +130,11 @@ def check_errors(errors: ErrorStates) -> None:
         if source.axes or not (source.size > 0 and source.correlation_time > 0):
             raise SmcError(f"the error source {source.name!r} is malformed")
     fix, *others = errors.conditions or [None]
-    if len(others) != 2 or fix not in faults.CONDITIONS or not all(0 <= one < faults.DRIFTING for one in others):
+    if (
+        len(others) != 2
+        or fix not in faults.CONDITIONS
+        or not all(0 <= one < faults.DRIFTING for one in others)
+    ):
         raise SmcError("the onboard sensors' conditions are malformed; is the sender of an older release?")
     if len(errors.persistence) not in (0, len(SENSORS)) or not all(
         0 < one.white < LARGEST and 0 <= one.share <= 1 and one.time > 0 for one in errors.persistence

@@ -14,11 +14,11 @@ from smc.levels import alpha
 from smc.messages import ErrorSource, MessageA, MessageB, MessageC, Motion
 from smc.noise import NoiseFigures
 from smc.robust import faults
-from smc.robust.bank import Bank, student
+from smc.robust.bank import Bank
 from smc.robust.belief import ONBOARD, OWN, Belief, check_errors
 from smc.robust.monitor import Monitor
-from smc.robust.persistence import Scatter, of_imu_and_encoder
-from smc.robust.readings import FIRST_SHIFTS, Readings
+from smc.robust.persistence import Scatter, persistence_of
+from smc.robust.readings import UNHEARD, Readings, onboard_shifts
 from smc.robust.sightings import Sightings, as_white, carry_forward, motion_of, shared_noise
 
 MOST_SOURCES = 12
@@ -47,17 +47,18 @@ class RobustFusion:
     """Screens the offers, prices them at what they still add, and keeps the box around the monitor's view."""
 
     def __init__(self, figures: NoiseFigures) -> None:
-        self._figures, self._monitor, self._shifts = figures, Monitor(figures), FIRST_SHIFTS
-        self._assumed = (Scatter().persistence(), *of_imu_and_encoder(figures))
+        self._figures, self._monitor, self._variances = figures, Monitor(figures), UNHEARD
 
     def __call__(self, a: MessageA, offers: Sequence[MessageC], buy: Buy) -> MessageB:
         prior, motion = Belief.unpack(a.prior, a.covariance, a.errors), motion_of(a, self._figures)
-        persistence = (a.errors and a.errors.persistence) or self._assumed
         readings = Readings.of(a.onboard, a.ignored, prior.x[:OWN], a.angles)
-        self._shifts = readings.shifts(self._shifts)
-        rows = readings.rows(persistence, self._shifts)
+        self._variances = readings.variances(self._variances)
+        persistence = (a.errors and a.errors.persistence) or persistence_of(
+            Scatter(), self._figures, self._variances
+        )
+        rows = readings.rows(persistence, shifts := onboard_shifts(self._variances))
         sightings = carry_forward(a, motion, offers, self._figures) if offers else None
-        self._monitor.hear(a, prior, motion, persistence, self._shifts, rows, offers, sightings)
+        self._monitor.hear(a, prior, motion, persistence, shifts, rows, offers, sightings)
         view = self._monitor.belief()
 
         bank = Bank.of(prior)
@@ -79,14 +80,17 @@ class RobustFusion:
         rejected = [offer.sensor for index, offer in enumerate(offers) if index not in admitted]
         return replace(answer(a, offers, fused), rejected=rejected, errors=belief.pack())
 
-    def _screened(self, offers: Sequence[MessageC], seen: Sightings, view: Belief, motion: Motion) -> list[int]:
+    def _screened(
+        self, offers: Sequence[MessageC], seen: Sightings, view: Belief, motion: Motion
+    ) -> list[int]:
         """The offers that may be bought: no outliers, and none from a sensor that is probably faulty."""
         distances = seen.distances(view.x[:OWN], view.P[:OWN, :OWN], np.array(motion.process)).tolist()
         distrusted = self._monitor.distrusted()
         return [
             index
             for index, (offer, distance) in enumerate(zip(offers, distances, strict=True))
-            if offer.sensor not in distrusted and distance <= alpha(1 - faults.OUTLIER, len(offer.measurement.y))
+            if offer.sensor not in distrusted
+            and distance <= alpha(1 - faults.OUTLIER, len(offer.measurement.y))
         ]
 
     def _make_room(self, belief: Belief, offers: Sequence[MessageC]) -> Belief:
@@ -123,8 +127,9 @@ class RobustFusion:
         residuals = (seen.y - C.dot(x))[:, :, None]
         C[:, :, :OWN] += recent
         S = C @ P @ C.transpose(0, 2, 1) + V
-        trust = student((residuals * np.linalg.solve(S, residuals)).sum(axis=(1, 2)), widths)
-        return x, P, C, V + S * (1 / trust - 1)[:, None, None], residuals[:, :, 0]
+        distances = (residuals * np.linalg.solve(S, residuals)).sum(axis=(1, 2))
+        student = (faults.TAILS + distances) / (faults.TAILS + widths)
+        return x, P, C, V * student[:, None, None], residuals[:, :, 0]
 
 
 def _after_purchase(belief: Belief, selected: Sequence[str]) -> Belief:

@@ -28,8 +28,8 @@ DRIFT_TIME = 10.0
 WANDER_TIME = 5.0
 """In this many seconds its rate may change by as much again."""
 TAILS = 4.0
-"""The degrees of freedom of Student's t, which a sound sensor's errors follow beyond one σ."""
-NEGLIGIBLE = 0.002
+"""The degrees of freedom of Student's t, whose tails a sound sensor's errors have around a Gaussian core."""
+NEGLIGIBLE = 0.005
 """The probability of each hypothesis that the box need not cover."""
 OUTLIER = 0.001
 """The probability with which a Gaussian offer is taken for an outlier."""

@@ -78,9 +78,16 @@ class Monitor:
         for index in new:
             if sightings and (one := self._watched.get(_key(offers[index]))):
                 noise = np.trace(offers[index].measurement.V) / one.rows
-                one.heard, one.shifts = a.time, faults.squared_shift(sightings.reads[index, : one.rows], noise)
-        exposures = np.array([seconds] * (TRACK + 1) + [faults.UNSEEN if k in fresh else seconds for k in self._watched])
-        self._bank = self._bank.regrouped().predicted(self._step(a, motion, seconds, persistence, shifts), exposures)
+                one.heard, one.shifts = (
+                    a.time,
+                    faults.squared_shift(sightings.reads[index, : one.rows], noise),
+                )
+        exposures = np.array(
+            [seconds] * (TRACK + 1) + [faults.UNSEEN if k in fresh else seconds for k in self._watched]
+        )
+        self._bank = self._bank.regrouped().predicted(
+            self._step(a, motion, seconds, persistence, shifts), exposures
+        )
         rows = onboard.widened(self._bank.x.shape[1])
         if sightings and new:
             rows = self._with_offers(rows, [offers[index] for index in new], sightings.taking(new), motion)
@@ -94,7 +101,9 @@ class Monitor:
         along = np.eye(2, ONBOARD) - np.eye(2, ONBOARD, OFFSETS.start)
         if misled:
             bank.weights[[0, misled]] = 1 - faults.ONSET * faults.UNSEEN, faults.ONSET * faults.UNSEEN
-            bank.P[misled] += shifts[0] * (along.T.dot(along) + np.diag([0.0] * (ONBOARD - 2) + [faults.DRIFT_TIME**-2] * 2))
+            bank.P[misled] += shifts[0] * (
+                along.T.dot(along) + np.diag([0.0] * (ONBOARD - 2) + [faults.DRIFT_TIME**-2] * 2)
+            )
         self._bank, self._watched, self._frames = bank, {}, {}
 
     def _is_new(self, offer: MessageC) -> bool:
@@ -108,13 +117,19 @@ class Monitor:
         """Give newcomers hypotheses while there is room, cheapest first. Returns those that got them."""
         offering = {_key(offer): offer.cost for offer in offers}
         waiting = sorted(offering.keys() - self._watched.keys(), key=lambda key: (offering[key], key))
-        for key in sorted(self._watched.keys() - offering.keys(), key=lambda key: (self._watched[key].heard, key)):
-            if now - self._watched[key].heard > (ABSENT if len(self._watched) + len(waiting) > MOST_WATCHED else GONE):
+        for key in sorted(
+            self._watched.keys() - offering.keys(), key=lambda key: (self._watched[key].heard, key)
+        ):
+            if now - self._watched[key].heard > (
+                ABSENT if len(self._watched) + len(waiting) > MOST_WATCHED else GONE
+            ):
                 self._drop(key)
         fresh = waiting[: MOST_WATCHED - len(self._watched)]
         for name, rows in fresh:
             camera = self._figures.camera(name)
-            self._watched[name, rows] = one = _Watched(rows, rows * bool(camera.lasting), camera.correlation_time, now)
+            self._watched[name, rows] = one = _Watched(
+                rows, rows * bool(camera.lasting), camera.correlation_time, now
+            )
             bank, grown = self._bank, (0, one.rows + one.lasting)
             P = np.pad(bank.P, [(0, 0), grown, grown])
             P += np.diag([0.0] * (len(P[0]) - one.lasting) + [1.0] * one.lasting)
@@ -126,9 +141,15 @@ class Monitor:
         bank, party, place = self._bank, TRACK + 1 + list(self._watched).index(key), self._places()[key]
         one = self._watched.pop(key)
         kept = [number for number, each in enumerate(bank.hypotheses) if each[party] == bank.leader[party]]
-        hypotheses = tuple(each[:party] + each[party + 1 :] for each in map(bank.hypotheses.__getitem__, kept))
+        hypotheses = tuple(
+            each[:party] + each[party + 1 :] for each in map(bank.hypotheses.__getitem__, kept)
+        )
         states = [*range(place), *range(place + one.rows + one.lasting, len(bank.roles))]
-        self._regroup(Bank(hypotheses, bank.weights[kept], bank.x[kept], bank.P[kept], ()).keeping(states, self._roles()))
+        self._regroup(
+            Bank(hypotheses, bank.weights[kept], bank.x[kept], bank.P[kept], ()).keeping(
+                states, self._roles()
+            )
+        )
 
     def _regroup(self, bank: Bank) -> None:
         self._bank = bank.among(around(bank.leader), int(bank.weights.argmax()))
@@ -146,7 +167,9 @@ class Monitor:
             places[key], at = at, at + one.rows + one.lasting
         return places
 
-    def _step(self, a: MessageA, motion: Motion, seconds: float, persistence: Sequence[Persistence], shifts: Array) -> Step:
+    def _step(
+        self, a: MessageA, motion: Motion, seconds: float, persistence: Sequence[Persistence], shifts: Array
+    ) -> Step:
         """The vehicle's own dead reckoning since the last request, however many were lost."""
         after, steps = np.array(a.prior, dtype=float), seconds / motion.dt
         moved, _, backwards = walk_back(motion, after, np.array([steps]))
@@ -159,7 +182,9 @@ class Monitor:
         F, Q = np.linalg.inv(backwards[0]), np.diag(motion.process) * steps
         return Step(seconds, before, after, F, Q, time_constants(persistence, times), np.array(all_shifts))
 
-    def _with_offers(self, onboard: Rows, offers: Sequence[MessageC], seen: Sightings, motion: Motion) -> Rows:
+    def _with_offers(
+        self, onboard: Rows, offers: Sequence[MessageC], seen: Sightings, motion: Motion
+    ) -> Rows:
         """The onboard rows, and the offers' below them. The motion noise since the captures is shared."""
         places, size, process = self._places(), onboard.H.shape[1], np.array(motion.process)
         parts, reads, steps, others = [onboard], [np.zeros((len(onboard.y), OWN))], [0.0] * len(onboard.y), []

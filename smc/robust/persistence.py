@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from smc.checks import Array
 from smc.messages import Persistence
-from smc.noise import NoiseFigures, OnboardNoise
+from smc.noise import LastingError, NoiseFigures
 from smc.robust import faults
 from smc.robust.belief import FIX
 from smc.robust.readings import Readings
@@ -60,11 +60,15 @@ class Scatter(NamedTuple):
         prior = self.variances - 2 * declared * SHARE * np.expm1(-self.seconds / TIME)
         gap, total = place - self.levels, prior + white
         distance = (gap.real**2 + gap.imag**2) / total
-        fit = np.logaddexp(-distance / 2, math.log(faults.OUTLIER) - 2 * np.log1p(distance / 2)) - np.log(total)
+        fit = np.logaddexp(-distance / 2, math.log(faults.OUTLIER) - 2 * np.log1p(distance / 2)) - np.log(
+            total
+        )
         weights = self.weights + (PRIOR - self.weights) * min(CHANGE * self.seconds, 1.0)
         weights *= np.exp(fit - fit.max())
         gain = np.maximum(prior / total, LEAST_GAIN)
-        return Scatter(weights / weights.sum(), self.levels + gain * gap, (1 - gain) ** 2 * prior + gain**2 * white)
+        return Scatter(
+            weights / weights.sum(), self.levels + gain * gap, (1 - gain) ** 2 * prior + gain**2 * white
+        )
 
     def persistence(self) -> Persistence:
         white, share, rate = _MOMENTS.dot(self.weights).tolist()
@@ -86,8 +90,14 @@ def _fix(readings: Readings) -> tuple[complex, float] | None:
     return place, float(readings.V.diagonal()[rows].sum()) / (xx + yy)
 
 
-def of_imu_and_encoder(figures: NoiseFigures) -> list[Persistence]:
-    """These two keep their fitted figures."""
-    fitted = (figures.persistence.get(name, OnboardNoise()) for name in ("heading", "speed"))
-    shares = ((one.correlated_share * bool(one.correlation_time), one.correlation_time) for one in fitted)
-    return [Persistence(1 - share, share, time or SLOW) for share, time in shares]
+def persistence_of(scatter: Scatter, figures: NoiseFigures, variances: Array) -> list[Persistence]:
+    """Of the fix as found, and of the IMU and the encoder as fitted, given the three declared variances."""
+    found = [scatter.persistence()]
+    for name, declared in zip(("heading", "speed"), variances[1:].tolist(), strict=True):
+        fitted = figures.lasting.get(name, _UNCALIBRATED)
+        share = min(fitted.variance / declared, 1 - LEAST_WHITE) if declared else 0.0
+        found.append(Persistence(1 - share, share, fitted.correlation_time))
+    return found
+
+
+_UNCALIBRATED = LastingError()

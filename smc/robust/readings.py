@@ -10,7 +10,7 @@ from smc import ekf
 from smc.checks import Array
 from smc.messages import Measurement, Persistence
 from smc.robust import faults
-from smc.robust.belief import DRIFTS, LASTING, OFFSETS, ONBOARD, OWN, SENSOR_OF_AXIS, SENSOR_OF_STATE
+from smc.robust.belief import LASTING, OFFSETS, ONBOARD, OWN, SENSOR_OF_AXIS, SENSOR_OF_STATE, SENSORS
 
 
 class Rows(NamedTuple):
@@ -43,9 +43,14 @@ class Readings(NamedTuple):
     sensors: NDArray[np.intp]
 
     @classmethod
-    def of(cls, onboard: Measurement, ignored: Sequence[int], state: Array, angles: Sequence[int]) -> "Readings":
+    def of(
+        cls, onboard: Measurement, ignored: Sequence[int], state: Array, angles: Sequence[int]
+    ) -> "Readings":
         count = len(onboard.y)
-        C, V = np.array(onboard.C, float).reshape(count, OWN), np.array(onboard.V, float).reshape(count, count)
+        C, V = (
+            np.array(onboard.C, float).reshape(count, OWN),
+            np.array(onboard.V, float).reshape(count, count),
+        )
         y = C.dot(state) + ekf.innovation(C, np.array(onboard.y, float), state, angles)
         used = [row for row in range(count) if row not in ignored and any(onboard.C[row])]
         if len(used) < count:
@@ -60,17 +65,25 @@ class Readings(NamedTuple):
         H = np.zeros((len(self.y), ONBOARD))
         H[:, :OWN], H[:, OFFSETS] = self.C, own
         H[:, LASTING] = (square_root(self.V) * share).dot(directions)
-        return Rows(H, self.V * np.outer(white, white), self.y, self.sensors, (own * own).dot(shifts[OFFSETS]))
+        return Rows(
+            H, self.V * np.outer(white, white), self.y, self.sensors, (own * own).dot(shifts[OFFSETS])
+        )
 
-    def shifts(self, last: Array) -> Array:
-        """Each `ONBOARD` state's squared shift. A sensor that gave no reading keeps its `last`."""
-        mine = self.sensors[:, None] == SENSOR_OF_STATE
-        count = mine.sum(axis=0)
-        variance = (self.V.diagonal() / (self.C * self.C).sum(axis=1)).dot(mine) / np.maximum(count, 1)
-        return np.where(count, FIRST_SHIFTS + faults.SIZE_IN_NOISE**2 * variance, last)
+    def variances(self, last: Array) -> Array:
+        """What the fix, the IMU and the encoder declare. One that gave no reading keeps its `last`."""
+        count = np.bincount(self.sensors, minlength=len(last))
+        total = np.bincount(self.sensors, self.V.diagonal() / (self.C * self.C).sum(axis=1), len(last))
+        return np.where(count, total / np.maximum(count, 1), last)
 
 
-FIRST_SHIFTS = np.concatenate([*[faults.SIZE] * 3, faults.SIZE[: DRIFTS.stop - DRIFTS.start]]) ** 2
+UNHEARD = np.zeros(len(SENSORS))
+_LEAST_SHIFTS = np.concatenate([*[faults.SIZE] * 3, faults.SIZE[:2]]) ** 2
+
+
+def onboard_shifts(variances: Array) -> Array:
+    """Each `ONBOARD` state's squared shift."""
+    shifts: Array = _LEAST_SHIFTS + faults.SIZE_IN_NOISE**2 * variances[SENSOR_OF_STATE]
+    return shifts
 
 
 def time_constants(persistence: Sequence[Persistence], further: Sequence[float]) -> Array:

@@ -73,13 +73,20 @@ def walk_back(motion: Motion, state: Array, steps: Array) -> tuple[Array, Array,
     return moved, last, F
 
 
-def carry_forward(a: MessageA, motion: Motion, offers: Sequence[MessageC], figures: NoiseFigures) -> Sightings:
+def carry_forward(
+    a: MessageA, motion: Motion, offers: Sequence[MessageC], figures: NoiseFigures
+) -> Sightings:
     """Compare each offer with the state at its capture time, on the trail that leads to the request's prior."""
     state, (reads, V, y) = np.array(a.prior, dtype=float), ekf.stack([o.measurement for o in offers], OWN)
     cameras = [figures.camera(offer.sensor) for offer in offers]
     age, jitter, floor, share = np.array(
         [
-            (a.time - offer.captured, camera.latency_jitter, camera.variance * offer.inflation, camera.lasting)
+            (
+                a.time - offer.captured,
+                camera.latency_jitter,
+                camera.variance * offer.inflation,
+                camera.lasting,
+            )
             for offer, camera in zip(offers, cameras, strict=True)
         ]
     ).T
@@ -87,9 +94,15 @@ def carry_forward(a: MessageA, motion: Motion, offers: Sequence[MessageC], figur
     moved[:, :2] -= [camera.bias for camera in cameras]
     residuals = ekf.innovation(reads, y + (reads @ moved[:, :, None])[:, :, 0], state, a.angles)
     if floor.any():
-        values, vectors = np.linalg.eigh(floor[:, None, None] * reads[:, :, :2] @ reads.transpose(0, 2, 1)[:, :2] - V)
+        values, vectors = np.linalg.eigh(
+            floor[:, None, None] * reads[:, :, :2] @ reads.transpose(0, 2, 1)[:, :2] - V
+        )
         V = V + (vectors * np.maximum(values, 0.0)[:, None]) @ vectors.transpose(0, 2, 1)
-    C, share, smear = reads @ F, share[:, None, None], reads @ (last * (jitter / motion.dt)[:, None])[:, :, None]
+    C, share, smear = (
+        reads @ F,
+        share[:, None, None],
+        reads @ (last * (jitter / motion.dt)[:, None])[:, :, None],
+    )
     lasting = np.sqrt(share) * square_root(V) if share.any() else np.zeros_like(V)
     white = V * (1 - share) + smear * smear.transpose(0, 2, 1)
     return Sightings(C, residuals + C.dot(state), lasting, white, reads, np.maximum(age, 0.0) / motion.dt)

@@ -9,13 +9,13 @@ from msgspec.structs import replace
 from smc import ekf
 from smc.checks import Array
 from smc.levels import Level
-from smc.messages import ErrorSource, Measurement, MessageA, MessageB, Motion, Persistence
+from smc.messages import ErrorSource, Measurement, MessageA, MessageB, Motion
 from smc.models import HEADING, SPEED, Model, Vector
 from smc.noise import NoiseFigures
 from smc.robust.bank import Bank, Step
 from smc.robust.belief import ONBOARD, OWN, Belief, check_errors
-from smc.robust.persistence import Scatter, of_imu_and_encoder
-from smc.robust.readings import FIRST_SHIFTS, Readings, time_constants
+from smc.robust.persistence import Scatter, persistence_of
+from smc.robust.readings import UNHEARD, Readings, onboard_shifts, time_constants
 from smc.vehicle import Estimator
 
 TRAIL = 0.3
@@ -42,11 +42,11 @@ class RobustEstimator(Estimator):
         latency = max((camera.latency for camera in figures.cameras.values()), default=0.0)
         self._trail: deque[list[float]] = deque(maxlen=math.ceil((TRAIL + latency) / dt))
         self._bend = 0.0
-        self._fitted, self._shifts = of_imu_and_encoder(figures), FIRST_SHIFTS
+        self._figures, self._variances = figures, UNHEARD
         self._sources: list[ErrorSource] = []
         self._bank = self._prior_bank = Bank.of(Belief.of_vehicle(state, covariance))
         self._scatter = self._prior_scatter = Scatter()
-        self._persistence: list[Persistence] = [self._scatter.persistence(), *self._fitted]
+        self._persistence = persistence_of(self._scatter, figures, UNHEARD)
         self._ignored: tuple[int, ...] = ()
         self._fix: list[float] = []
         self._last_fix: list[float] = []
@@ -58,9 +58,12 @@ class RobustEstimator(Estimator):
         self._onboard = _joined(self._onboard, onboard)
         self._ignored = self._frozen(self._onboard)
         readings = Readings.of(self._onboard, self._ignored, self._prior_bank.x[0, :OWN], self._model.angles)
-        self._scatter, self._shifts = self._prior_scatter.fixed(readings), readings.shifts(self._shifts)
-        self._persistence = [self._scatter.persistence(), *self._fitted]
-        rows = readings.rows(self._persistence, self._shifts)
+        self._scatter, self._variances = (
+            self._prior_scatter.fixed(readings),
+            readings.variances(self._variances),
+        )
+        self._persistence = persistence_of(self._scatter, self._figures, self._variances)
+        rows = readings.rows(self._persistence, onboard_shifts(self._variances))
         self._hold(self._prior_bank.corrected(rows.widened(self._bank.x.shape[1])))
 
     def request(
@@ -80,7 +83,7 @@ class RobustEstimator(Estimator):
         after, F = self._integrate(before, control), np.asarray(self._model.jacobian(before, control, dt))
         self._forget()
         times = [source.correlation_time for source in self._sources for _ in range(source.size)]
-        shifts = np.concatenate([self._shifts, np.zeros(len(times))])
+        shifts = np.concatenate([onboard_shifts(self._variances), np.zeros(len(times))])
         step = Step(dt, before, after, F, self._Q, time_constants(self._persistence, times), shifts)
         self._prior_bank = self._bank.regrouped().predicted(step)
         self._hold(self._prior_bank)
@@ -136,5 +139,7 @@ class RobustEstimator(Estimator):
 def _joined(first: Measurement, second: Measurement) -> Measurement:
     if not first.y:
         return second
-    V = [[*row, *[0.0] * len(second.y)] for row in first.V] + [[*[0.0] * len(first.y), *row] for row in second.V]
+    V = [[*row, *[0.0] * len(second.y)] for row in first.V] + [
+        [*[0.0] * len(first.y), *row] for row in second.V
+    ]
     return Measurement([*first.C, *second.C], V, [*first.y, *second.y])

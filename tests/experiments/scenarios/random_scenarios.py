@@ -14,7 +14,6 @@ PATHS = [
     {"shape": "oval", "centre": [1.667, 0.1], "radius": 0.7, "length": 1.0},
     "circle",
     "oval",
-    "eight",
 ]
 
 
