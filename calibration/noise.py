@@ -19,7 +19,7 @@ def main(
     folders: Annotated[list[Path], typer.Argument(metavar="RUN...", help="The folders of recorded runs.")],
     out: options.OutOption = None,
 ) -> None:
-    """Fit Q, the onboard variances, and each camera's bias, variance, latency and correlation time.
+    """Fit Q, the onboard errors, and each camera's bias, variance, latency and correlation time.
 
     Name runs at the slowest and the fastest speed that you will use, made after the cameras were calibrated.
     Readings from while a fault was scripted are left out.
@@ -31,7 +31,7 @@ def main(
     from calibration.common import saving
     from calibration.common.run_truth import label, read_runs
     from calibration.solvers.residual_plots import noise_residuals
-    from calibration.solvers.vehicle_noise import fit_process
+    from calibration.solvers.vehicle_noise import fit_lasting, fit_process
     from smc.messages import MessageC
     from smc.noise import NoiseFigures
     from testbed.lab.calibration_files import NoiseFile
@@ -49,6 +49,7 @@ def main(
         process.Q.tolist(),
         {sensor: variance for sensor, (variance, _) in onboard.items()},
         {name: fit.noise for name, fit in cameras.items()},
+        {sensor: fit_lasting(runs, sensor) for sensor in onboard if sensor != "position"},
     )
     document = NoiseFile(
         version=1,
@@ -62,6 +63,8 @@ def main(
     saving.save(document, noise_residuals(process, cameras), out)
     for name, (value, sigma) in rows.items():
         print(f"{name:17} {value:9.3g} ± {sigma:.1e}")
+    for sensor, lasting in figures.lasting.items():
+        print(f"{'lasting.' + sensor:17} {lasting.variance:9.3g} for {lasting.correlation_time:.2g} s")
     for name, fit in cameras.items():
         print(_describe(name, fit))
     print(saving.inventory_line("at the top level of the inventory", "noise", out, Path()))

@@ -15,6 +15,11 @@ def main(
     selector: Annotated[str, typer.Option(metavar="S", help="all, certified, paper, …")] = "all",
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="Of the emulated onboard noise.")] = 0,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: runs/<time>-mrclam.")] = None,
+    gps_trace: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A receiver's logged error, in place of white noise.")
+    ] = None,
+    level: Annotated[str, typer.Option(metavar="N", help="A level, or a box [x,y,ψ,v].")] = "2",
+    certificate: Annotated[str, typer.Option(metavar="C", help="ellipsoid or tight.")] = "ellipsoid",
 ) -> None:
     """Serve the robots of the UTIAS MRCLAM data set from one another's camera sightings.
 
@@ -23,7 +28,7 @@ def main(
     from experiments.logs.mrclam_recording import record_mrclam
     from experiments.running.terminal import conclude
 
-    conclude(record_mrclam(data, robot, estimator, selector, seed, out))
+    conclude(record_mrclam(data, robot, estimator, selector, seed, out, gps_trace, level, certificate))
 
 
 if __name__ == "__main__":

@@ -6,9 +6,10 @@ import numpy as np
 
 from calibration.common.least_squares import Array, block_deviation
 from calibration.common.run_truth import healthy
+from calibration.solvers.camera_noise import APART, autocorrelation, fit_decay
 from experiments.storage.recorded_run import Run
 from smc.models import HEADING, find_model
-from smc.noise import PROCESS_STEP
+from smc.noise import PROCESS_STEP, LastingError
 from testbed.errors import LabError
 from testbed.geometry import wrap
 from testbed.recording.record_kinds import StepInput
@@ -30,24 +31,36 @@ class ProcessFit:
 
 def fit_onboard(runs: list[Run], sensor: str) -> tuple[float, float]:
     """The mean square error of a sensor's healthy readings, bias included, and its standard deviation."""
+    squares = np.mean(_healthy_errors(runs, sensor)[1] ** 2, axis=1)
+    return float(squares.mean()), block_deviation(squares)
+
+
+def fit_lasting(runs: list[Run], sensor: str) -> LastingError:
+    """The part of that error which persists. One too small to be measured keeps the default."""
+    times, errors = _healthy_errors(runs, sensor)
+    share, time = fit_decay(*autocorrelation(times, errors))
+    return LastingError(share * float(np.mean(errors**2)), time) if share else LastingError()
+
+
+def _healthy_errors(runs: list[Run], sensor: str) -> tuple[Array, Array]:
+    """Rising times, with the drives far apart, and the errors of the readings then."""
     fault, axes = SENSORS[sensor]
-    squares = [np.empty(0)]
-    for run in runs:
-        for car in run.plan.targets:
-            steps = (getattr(step, sensor) for step in run.messages(StepInput, car))
-            readings = {reading.captured: reading.value for reading in steps if reading is not None}
-            if readings:
-                times = np.array(list(readings))
-                errors = np.array(list(readings.values())) - run.truth(car, times)[:, axes]
-                errors = wrap(errors) if sensor == "heading" else errors
-                squares.append(np.mean(errors**2, axis=1)[healthy(run, car, fault, times)])
-    pooled = np.concatenate(squares)
-    pooled = pooled[np.isfinite(pooled)]
+    rows = [np.empty((0, 1 + len(axes)))]
+    for number, (run, car) in enumerate((run, car) for run in runs for car in run.plan.targets):
+        steps = (getattr(step, sensor) for step in run.messages(StepInput, car))
+        readings = {reading.captured: reading.value for reading in steps if reading is not None}
+        if readings:
+            times = np.array(sorted(readings))
+            errors = np.array([readings[time] for time in times]) - run.truth(car, times)[:, axes]
+            errors = wrap(errors) if sensor == "heading" else errors
+            rows.append(np.column_stack([times + number * APART, errors])[healthy(run, car, fault, times)])
+    pooled = np.vstack(rows)
+    pooled = pooled[np.isfinite(pooled).all(axis=1)]
     if len(pooled) < MIN_READINGS:
         raise LabError(
             f"it gave {len(pooled)} readings without a scripted fault, and {MIN_READINGS} are needed."
         )
-    return float(pooled.mean()), block_deviation(pooled)
+    return pooled[:, 0], pooled[:, 1:]
 
 
 def fit_process(runs: list[Run]) -> ProcessFit:

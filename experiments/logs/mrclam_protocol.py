@@ -133,6 +133,7 @@ def run_robot(
     seed: int = 0,
     level: Level = 2,
     trace: Array | None = None,
+    certificate: str = "ellipsoid",
 ) -> Iterator[StepResult]:
     """Serve one robot over its whole record. `seed` draws the emulated onboard noise.
 
@@ -153,8 +154,10 @@ def run_robot(
 
     name, start = f"robot{robot}", np.append(truth[0, :3], commands[0, 0])
     figures = NoiseFigures(cameras={f"robot{number}": CameraNoise(latency=0.0) for number in data})
-    service = Service(LEVELS, selector=selector, estimator=estimator, figures=figures, max_age=STEP)
-    assisted, alone = _filter(estimator, start), _filter(estimator, start)
+    service = Service(
+        LEVELS, selector=selector, estimator=estimator, figures=figures, max_age=STEP, certificate=certificate
+    )
+    assisted, alone = (_filter(estimator, start, certificate) for _ in range(2))
     for step in range(len(times)):
         now, onboard = step * STEP, _onboard(readings[step])
         for each in (assisted, alone):
@@ -174,8 +177,10 @@ def run_robot(
         )
 
 
-def _filter(estimator: str, start: Array) -> Estimator:
-    return make_estimator(estimator, Unicycle(), PROCESS, start, [INITIAL_VARIANCE] * 4, dt=STEP)
+def _filter(estimator: str, start: Array, certificate: str) -> Estimator:
+    return make_estimator(
+        estimator, Unicycle(), PROCESS, start, [INITIAL_VARIANCE] * 4, dt=STEP, certificate=certificate
+    )
 
 
 def _timeline(target: Robot, number: int) -> tuple[Array, Array]:

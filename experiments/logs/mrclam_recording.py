@@ -3,10 +3,15 @@
 from contextlib import closing
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from experiments.logs import mrclam_protocol as protocol
+from experiments.planning.level_flag import read_level
+from experiments.planning.traces import read_trace
 from experiments.storage.run_folder import new_folder, new_manifest, start_recording
 from smc.checks import SmcError
 from smc.estimator import check_estimator
+from smc.levels import alpha
 from smc.selection import find_selector
 from testbed.bus.messages import Truth
 from testbed.bus.routes import CENTER, MOCAP, RUNNER
@@ -23,23 +28,42 @@ LEVEL = 2
 
 
 def record_mrclam(
-    data: Path, robot: int | None, estimator: str, selector: str, seed: int, out: Path | None
+    data: Path,
+    robot: int | None,
+    estimator: str,
+    selector: str,
+    seed: int,
+    out: Path | None,
+    gps_trace: Path | None = None,
+    level: str = str(LEVEL),
+    certificate: str = "ellipsoid",
 ) -> Path:
     """Serve one robot, or all five, and give the run's folder."""
     try:
         check_estimator(estimator)
         find_selector(selector)
+        alpha(0.95, 4, certificate)
     except SmcError as error:
         raise InputError(f"{error}.") from None
+    asked, trace = read_level(level, protocol.LEVELS), None if gps_trace is None else read_trace(gps_trace)
     dataset, results = protocol.read_dataset(data), {}
     for number in protocol.ROBOTS if robot is None else [robot]:
         say(f"Serving robot {number}")
         steps = protocol.run_robot(
-            dataset, number, estimator=estimator, selector=selector, seed=seed, level=LEVEL
+            dataset,
+            number,
+            estimator=estimator,
+            selector=selector,
+            seed=seed,
+            level=asked,
+            trace=trace,
+            certificate=certificate,
         )
         results[f"robot{number}"] = list(steps)
-    plan = _plan(results, estimator, selector, seed)
+    plan = replace(_plan(results, estimator, selector, seed), level=asked, certificate=certificate)
     folder, source = new_folder(out, plan.name), f"{data.resolve().name} of {CREDIT}"
+    if gps_trace is not None:
+        source += f", with the GPS error of {gps_trace.name}"
     manifest = new_manifest(
         plan, backend="dataset", host="dataset", source=source, inventory=None, scenario=None
     )
@@ -94,7 +118,7 @@ def _record(recorder: Recorder, name: str, step: protocol.StepResult, plan: Plan
         covariance=step.covariance.tolist(),
         certified=step.bounds.tolist(),
         onboard=step.onboard_estimate.tolist(),
-        requested=plan.box(LEVEL),
+        requested=plan.box(plan.level),
         offered=b.offered,
         rejected=b.rejected,
         payments=b.payments,

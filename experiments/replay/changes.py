@@ -12,6 +12,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from experiments.planning.fitted_noise import noise_figures
+from experiments.planning.level_flag import read_level
 from experiments.planning.scenario import Scenario, ScenarioFile
 from smc.checks import SmcError
 from smc.estimator import check_estimator
@@ -101,22 +102,9 @@ def read_changes(
         figures = read_noise(noise) if noise else plan.figures or _usual_figures(manifest, inventory)
     elif noise is not None:
         raise InputError("only the robust estimator reads --noise. Add --estimator robust.")
-    box = None if level is None else _level(level, plan)
+    box = None if level is None else read_level(level, plan.levels)
     priced = dict(_price(text, plan) for text in prices)
     return Changes(selector, estimator, figures, box, priced, cast(Certificate | None, certificate))
-
-
-def _level(text: str, plan: Plan) -> Level:
-    try:
-        level: Level = msgspec.convert(parse_document(text, "--level").data, Level)
-        if len(plan.box(level)) == 4 and math.isfinite(sum(plan.box(level))):
-            return level
-    except (msgspec.ValidationError, KeyError):
-        pass
-    raise InputError(
-        f"--level {text}: choose from this run's levels, {', '.join(map(str, plan.levels))}, "
-        "or give four bounds above 0, as [x,y,heading,speed]."
-    )
 
 
 def _price(text: str, plan: Plan) -> tuple[str, float]:

@@ -4,11 +4,14 @@ from scipy.signal import lfilter
 
 from calibration.noise import main
 from calibration.solvers.camera_noise import autocorrelation, fit_decay
+from calibration.solvers.vehicle_noise import fit_lasting
 from experiments.analysis.steps import steps_of
 from experiments.storage.recorded_run import Run
+from smc.noise import LastingError
 from testbed.errors import InputError
 from testbed.lab.calibration_files import read_noise
 from testbed.lab.opening import TEMPLATE, open_lab
+from testbed.recording.record_kinds import StepInput
 from tests.calibration.labs import INVENTORY, record
 
 FAULTS = """timeline=[
@@ -43,6 +46,16 @@ def test_the_virtual_labs_variances_are_recovered(fitted):
     figures = read_noise(fitted)
     assert figures.onboard == pytest.approx({"position": 0.02**2, "heading": 0.01, "speed": 0.02}, rel=0.2)
     assert_cameras_are_the_labs(figures, latency=0.1)
+
+
+def test_an_onboard_error_that_persists_is_found(fitted):
+    assert read_noise(fitted).lasting == {"heading": LastingError(), "speed": LastingError()}
+    run = Run(fitted.parent / "run")
+    for step in run.messages(StepInput):  # as from a wheel that slips now and then
+        if step.speed:
+            step.speed.value[0] += 0.1 * np.sign(np.sin(step.time / 2))
+    lasting = fit_lasting([run], "speed")
+    assert lasting.variance == pytest.approx(0.1**2, rel=0.4) and 0.5 < lasting.correlation_time < 4
 
 
 def test_the_shipped_figures_are_of_the_shipped_lab():

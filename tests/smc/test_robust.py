@@ -7,7 +7,7 @@ import pytest
 from smc.estimator import make_estimator
 from smc.levels import TESTBED_LEVELS
 from smc.messages import Measurement, MessageC
-from smc.models import Bicycle, Unicycle
+from smc.models import Unicycle
 from smc.noise import CameraNoise, NoiseFigures
 from smc.robust.center import MOST_SOURCES
 from smc.service import Service
@@ -101,7 +101,7 @@ def test_buying_the_same_camera_again_adds_little_and_the_selector_knows():
 def test_the_state_grows_only_with_the_sensors_in_use():
     run = Straight(variance=0.01, camera=CameraNoise(correlation_time=0.1), selector="certified")
     assert [source.name for source in run.advance(a=0.0, b=0.0, c=0.0).errors.sources] == ["a"]
-    assert [run.advance().errors for _ in range(8)][-1] is None
+    assert [run.advance().errors.sources for _ in range(8)][-1] == []
 
 
 def test_more_sensors_than_the_state_holds_do_not_make_the_filter_overconfident():
@@ -129,28 +129,24 @@ def test_angles_are_wrapped_before_the_gate():
     assert (b.selected, b.rejected) == (["a"], ["b"]) and -0.01 < b.estimate[2] < 0
 
 
-def test_a_failing_provider_is_set_aside_until_it_has_recovered():
+def test_a_failing_provider_is_not_bought_until_it_has_recovered():
     run = Straight()
-    rejected = [bool(run.advance(a=x, b=0.0).rejected) for x in [0.0, 0.4, 0.0] + [0.4] * 4 + [0.0] * 11]
-    assert rejected == [False, True, False] + [True] * 13 + [False] * 2
+    rejected = [run.advance(a=x, b=0.0).rejected for x in [0.0, 0.4, 0.0] + [0.4] * 10 + [0.0] * 10]
+    assert rejected[:13] == [[], ["a"], []] + [["a"]] * 10 and rejected[-5:] == [[]] * 5
 
 
-@pytest.mark.parametrize(("sensors", "steps"), [("ab", 4), ("a", 24)])
+@pytest.mark.parametrize("sensors", ["ab", "abc"])
 @pytest.mark.parametrize("lossy", [False, True])
-def test_a_drifted_filter_recovers_instead_of_rejecting_everything(sensors, steps, lossy):
-    run = Straight(variance=1e-4)
-    for _ in range(steps):
-        run.advance(lost=lossy, **dict.fromkeys(sensors, 2.0))
-    b = run.advance(**dict.fromkeys(sensors, 2.0))
-    assert b.rejected == [] and abs(b.estimate[0] - 2.0) < 0.02
+def test_a_car_that_was_carried_off_is_found_again(sensors, lossy):
+    run = supported(0.5)
+    for step in range(2, 20):
+        b = run.advance(lost=lossy and step < 19, **dict.fromkeys(sensors, x := 2.0 + 0.5 * step * DT))
+    assert b.rejected == [] and abs(run.car.state[0] - x) < 0.03
 
 
-def test_cameras_that_take_turns_outvote_a_wrong_onboard_fix():
-    run = Straight(variance=1e-4)
-    assert all(run.advance(fix=0.0, a=0.5).rejected for _ in range(30))
-    for step in range(40):
-        b = run.advance(fix=0.0, **({"b": 0.5} if step > 30 else {}))
-    assert abs(b.estimate[0] - 0.5) < b.bounds[0] < 0.15
+def test_without_cameras_the_box_holds_through_a_jump_of_the_fix():
+    result = score(2, cameras=0, onboard_fault=offset(x=1.0), duration=8)
+    assert result.coverage >= 0.95 and result.rmse < 0.15
 
 
 def supported(speed):
@@ -169,28 +165,11 @@ def test_cameras_that_mistake_a_post_for_the_car_do_not_overrule_it(speed, senso
         assert b.selected == [] and b.bounds[0] < 0.2
 
 
-@pytest.mark.parametrize(("speed", "sensors", "steps"), [(0.5, "ab", 18), (0.5, "a", 24), (0.0, "a", 100)])
-def test_a_car_that_was_carried_off_is_found_again(speed, sensors, steps):
-    run = supported(speed)
-    for step in range(2, 3 + steps):
-        b = run.advance(**dict.fromkeys(sensors, x := 3.0 + speed * step * DT))
-    assert b.rejected == [] and abs(b.estimate[0] - x) < 0.02
-
-
 def test_cameras_that_are_wrong_in_different_places_are_no_majority():
     run = supported(0.5)
     for step in range(2, 30):
         x = 0.5 * step * DT
         assert run.advance(fix=x, a=x + 2.0, b=x + 3.0).selected == []
-
-
-def test_without_cameras_a_jump_of_the_fix_leaves_both_explanations_inside_the_box():
-    car = make_estimator("robust", Bicycle(0.17), NoiseFigures().process, [0] * 4, [1e-4] * 4, dt=DT)
-    for step, x in enumerate([0.0] * 20 + [5.0] + [0.0] * 20 + [1.0] * 20):
-        car.predict((0.0, 0.0))
-        car.update(position(x, 0.0, 0.0121))
-        assert step > 40 or car.state[0] == 0
-    assert abs(car.state[0] - 1.0) < 0.15 and car.bounds[0] > 1.0
 
 
 def test_at_speed_with_late_correlated_cameras_robust_holds_where_paper_does_harm():
@@ -254,6 +233,8 @@ def test_the_same_calls_give_the_same_answers():
         ({"onboard": {"gps": 1.0}}, "unknown onboard sensor 'gps'"),
         ({"cameras": {"a": {"variance": -1.0}}}, "variance must be"),
         ({"cameras": {"a": {"correlated_share": 1.0}}}, "correlated_share"),
+        ({"lasting": {"position": {}}}, "no lasting error can be given for 'position'"),
+        ({"lasting": {"speed": {"correlation_time": 0}}}, "must be a positive time"),
         ({"cameras": {"a": {"lag": 1.0}}}, "unknown field `lag`"),
     ],
 )

@@ -8,7 +8,17 @@ from msgspec.structs import replace
 from smc import SmcError, ekf
 from smc.estimator import ESTIMATORS, make_estimator
 from smc.levels import TESTBED_LEVELS
-from smc.messages import ErrorSource, ErrorStates, Measurement, MessageA, MessageB, MessageC, Motion, Refusal
+from smc.messages import (
+    ErrorSource,
+    ErrorStates,
+    Measurement,
+    MessageA,
+    MessageB,
+    MessageC,
+    Motion,
+    Persistence,
+    Refusal,
+)
 from smc.models import Bicycle
 from smc.selection import SELECTORS
 from smc.service import Service
@@ -227,9 +237,15 @@ def test_a_malformed_offer_is_refused_and_harms_nobody(estimator, change, reason
         ({"angles": (9,)}, "angles"),
         ({"motion": Motion(0.0, [0.0] * 4, [[0.0] * 4])}, "dt must be positive"),
         ({"motion": Motion(DT, [0.0] * 4, [[0.0]])}, "a row of the motion"),
-        ({"errors": ErrorStates([ErrorSource("a", 2, 1.0)], [0.0], [])}, "the errors' mean"),
+        ({"errors": ErrorStates([ErrorSource("a", 2, 1.0)], [0.0], [])}, "an older release"),
+        ({"errors": ErrorStates([], [0.0], [], b"", (0, 0, 0))}, "the errors' mean"),
+        ({"errors": ErrorStates([], [0.0] * 4, [], b"", (0, 0, 0))}, "does not fit"),
+        (
+            {"errors": ErrorStates([], [0.0] * 4, [], bytes(104), (0, 0, 0), (Persistence(0, 0, 0),) * 3)},
+            "persistence",
+        ),
         ({"errors": ErrorStates([ErrorSource("a", 1, 1.0, axes=(7,))], [0.0], [0.0] * 5)}, "malformed"),
-        ({"errors": ErrorStates([ErrorSource("a", 1, 1.0)], [0.0], [0.0] * 5)}, "not positive definite"),
+        ({"errors": ErrorStates([], [0.0] * 4, [], bytes(104), (0, 0, 0))}, "not positive definite"),
     ],
 )
 def test_a_malformed_request_is_refused_and_the_next_one_served(change, reason):
