@@ -95,8 +95,8 @@ class Service:
                 raise SmcError(f"captured at {c.captured}, which cannot be when the time is {now:.3f}")
             if c.captured < now - (lifetime := self._lifetime(c.sensor)):
                 raise SmcError(
-                    f"the frame is too old: offers keep for {lifetime:g} s. If this sensor is always so late, "
-                    "give its `latency` in the noise figures"
+                    f"the frame is too old: offers keep for {lifetime:g} s. If it always comes so late, "
+                    "give its sensor's `latency` in the noise figures"
                 )
         except (SmcError, TypeError) as error:
             return Refusal(c.sensor, str(error))

@@ -46,7 +46,8 @@ def _healthy_errors(runs: list[Run], sensor: str) -> tuple[Array, Array]:
     """Rising times, with the drives far apart, and the errors of the readings then."""
     fault, axes = SENSORS[sensor]
     rows = [np.empty((0, 1 + len(axes)))]
-    for number, (run, car) in enumerate((run, car) for run in runs for car in run.plan.targets):
+    drives = [(run, car) for run in runs for car in run.plan.targets]
+    for number, (run, car) in enumerate(drives):
         steps = (getattr(step, sensor) for step in run.messages(StepInput, car))
         readings = {reading.captured: reading.value for reading in steps if reading is not None}
         if readings:

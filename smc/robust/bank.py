@@ -103,7 +103,7 @@ class Bank(NamedTuple):
         return self._replace(x=self.x[:, states], P=self.P[:, states][:, :, states], roles=roles)
 
     def predicted(self, step: Step, exposures: Array | None = None) -> "Bank":
-        """Let faults begin and end, and move on. `exposures` gives each party a time other than the step's."""
+        """Let faults come and go, and move on. `exposures` gives each party its own time to fail in."""
         links, (count, size) = chain(self.hypotheses, self.roles), self.x.shape
         flow = links.rates.dot(
             np.full(len(self.hypotheses[0]), step.seconds) if exposures is None else exposures
@@ -135,18 +135,14 @@ class Bank(NamedTuple):
 
     def corrected(self, rows: Rows) -> "Bank":
         """Update every filter, and weigh it by how well it foresaw the readings."""
-        if not (size := len(rows.y)):
+        if not len(rows.y):
             return self
-        count, conditions = len(self.x), chain(self.hypotheses, self.roles).conditions
         residual, HP = (rows.y - self.x.dot(rows.H.T))[:, :, None], rows.H @ self.P
         S = HP @ rows.H.T + rows.V
-        wild = (conditions[:, rows.parties] == faults.WILD) * rows.shifts
-        S.reshape(count, -1)[:, :: size + 1] += faults.WILD_SIZE**2 * wild
-
         together = rows.parties[:, None] == rows.parties
         own, widths = S * together, together.sum(axis=0)
         distances = (residual * np.linalg.solve(own, residual))[:, :, 0].dot(together)
-        excess = np.maximum(distances / (faults.TAILS + widths), 1.0)  # a Gaussian core, and Student's tails
+        excess = faults.excess(distances, widths)
         root = np.linalg.cholesky(S + own * (excess - 1)[:, None])
         inverse = np.linalg.inv(root)
         residual, HP = inverse @ residual, inverse @ HP

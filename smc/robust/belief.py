@@ -24,6 +24,8 @@ KIND_OF_STATE = np.repeat([faults.PLAIN, faults.OFFSET, faults.DRIFT], [8, 4, 2]
 ALL_SOUND = (faults.SOUND,) * 3
 CERTAIN = 1e-9
 """The variance of an error that is known, since a covariance must be invertible."""
+NEAR_ENOUGH = 1.05
+"""A covariance is not widened by less than this factor."""
 
 
 @cache
@@ -111,7 +113,7 @@ class Belief(NamedTuple):
         gap, root = other.x - self.x[:size], np.linalg.cholesky(self.P[:size, :size])
         inverse = np.linalg.inv(root)
         ratios, directions = np.linalg.eigh(inverse.dot(other.P + np.outer(gap, gap / reach)).dot(inverse.T))
-        if ratios[-1] <= 1:
+        if ratios[-1] <= NEAR_ENOUGH:
             return self
         lacking, P = root.dot(directions) * np.sqrt(np.maximum(ratios - 1, 0.0)), self.P.copy()
         P[:size, :size] += lacking.dot(lacking.T)

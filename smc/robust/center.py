@@ -56,7 +56,7 @@ class RobustFusion:
         persistence = (a.errors and a.errors.persistence) or persistence_of(
             Scatter(), self._figures, self._variances
         )
-        rows = readings.rows(persistence, shifts := onboard_shifts(self._variances))
+        rows, shifts = readings.rows(persistence), onboard_shifts(self._variances)
         sightings = carry_forward(a, motion, offers, self._figures) if offers else None
         self._monitor.hear(a, prior, motion, persistence, shifts, rows, offers, sightings)
         view = self._monitor.belief()
@@ -110,7 +110,7 @@ class RobustFusion:
     def _extend(
         self, belief: Belief, offers: Sequence[MessageC], seen: Sightings, motion: Motion
     ) -> tuple[Array, Array, Array, Array, Array]:
-        """x, P, and each offer's C, V and innovation, with the motion noise of the delays as further states."""
+        """x, P, and each offer's C, V and innovation, with the delays' motion noise as further states."""
         size = len(belief.x)
         recent, further, rest = shared_noise(seen, belief.P[:OWN, :OWN], np.array(motion.process))
         x, P, _, _ = belief.grown(np.ones(len(rest)))
@@ -127,9 +127,8 @@ class RobustFusion:
         residuals = (seen.y - C.dot(x))[:, :, None]
         C[:, :, :OWN] += recent
         S = C @ P @ C.transpose(0, 2, 1) + V
-        distances = (residuals * np.linalg.solve(S, residuals)).sum(axis=(1, 2))
-        student = (faults.TAILS + distances) / (faults.TAILS + widths)
-        return x, P, C, V * student[:, None, None], residuals[:, :, 0]
+        excess = faults.excess((residuals * np.linalg.solve(S, residuals)).sum(axis=(1, 2)), widths)
+        return x, P, C, V + S * (excess - 1)[:, None, None], residuals[:, :, 0]
 
 
 def _after_purchase(belief: Belief, selected: Sequence[str]) -> Belief:

@@ -1,19 +1,20 @@
 """The gross faults that any sensor may have, with their prior rates. docs/method.md lists every figure."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smc.checks import Array
 
 SOUND, SHIFTED, WILD, DRIFTING = CONDITIONS = range(4)
-"""A shifted sensor is off by a constant, a wild one reads anything, and a drifting one's offset moves."""
+"""A shifted sensor is off by a constant, a wild one's offset leaps about, and a drifting one's creeps."""
 
 ONSET = 1 / 200
 """How often, a second, a sensor shifts or begins to drift."""
 RECOVERY = 1 / 60
 RELAPSE = 1 / 10
 """How often a fix that has shifted begins to drift."""
-WILD_ONSET, WILD_END = 1 / 1000, 1 / 2
-CARRIED_OFF = 1 / 3600
+WILD_ONSET, WILD_END = 1 / 1000, 4.0
+CARRIED_OFF = 1 / 36_000
 """How often the vehicle is suddenly somewhere else."""
 UNSEEN = 4.0
 """Seconds for which a sensor that is heard for the first time has had the chance to fail."""
@@ -22,7 +23,7 @@ SIZE = np.array([0.3, 0.3, 0.1, 0.1])
 """σ of a shift in x, y, heading and speed, besides `SIZE_IN_NOISE` times the sensor's own σ."""
 SIZE_IN_NOISE = 2.0
 WILD_SIZE = 3.0
-"""σ of a wild reading, and of the distance that a vehicle is carried, in shifts."""
+"""In shifts: σ of a wild offset, of its change in a second, and of the way that a vehicle is carried."""
 DRIFT_TIME = 10.0
 """A drift covers one shift in this many seconds."""
 WANDER_TIME = 5.0
@@ -48,15 +49,23 @@ PLAIN, OFFSET, DRIFT, PLACE = range(4)
 """What a fault does to a state: nothing; or it is a sensor's offset, that one's rate, or the position."""
 HELD = np.ones((4, 4))
 """By condition and kind of state: whether the state exists."""
-HELD[[SOUND, WILD], OFFSET] = HELD[[SOUND, SHIFTED, WILD], DRIFT] = 0.0
+HELD[SOUND, OFFSET] = HELD[[SOUND, SHIFTED, WILD], DRIFT] = 0.0
 JUMP = np.zeros((4, 4, 4))
 """By old condition, new condition and kind of state: the variance that the change adds, in squared shifts."""
-JUMP[[SOUND, WILD, DRIFTING], SHIFTED, OFFSET] = JUMP[WILD, DRIFTING, OFFSET] = 1.0
+JUMP[[SOUND, DRIFTING], SHIFTED, OFFSET] = 1.0
+JUMP[[SOUND, SHIFTED, DRIFTING], WILD, OFFSET] = WILD_SIZE**2
 JUMP[[SOUND, SHIFTED, WILD], DRIFTING, DRIFT] = DRIFT_TIME**-2
 JUMP[[SOUND, SHIFTED], [SHIFTED, SOUND], PLACE] = WILD_SIZE**2
 WANDER = np.zeros((4, 4))
 """By condition and kind of state: the variance that a second adds, in squared shifts."""
+WANDER[WILD, OFFSET] = WILD_SIZE**2
 WANDER[DRIFTING, DRIFT] = DRIFT_TIME**-2 / WANDER_TIME
+
+
+def excess(distances: Array, rows: ArrayLike) -> Array:
+    """The factor on a reading's covariance at this squared Mahalanobis distance, which gives it its tails."""
+    factors: Array = np.maximum(distances / np.add(TAILS, rows), 1.0)
+    return factors
 
 
 def squared_shift(C: Array, variance: Array | float) -> Array:

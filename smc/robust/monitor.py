@@ -30,7 +30,7 @@ _FRAMES_KEPT = 16
 
 @dataclass
 class _Watched:
-    """An external sensor. Its states are an offset for each row, and a lasting error for each if it has one."""
+    """An external sensor. Each row has an offset, and may have a lasting error."""
 
     rows: int
     lasting: int
@@ -94,7 +94,7 @@ class Monitor:
         self._bank = self._bank.corrected(rows)
 
     def _start(self, prior: Belief, shifts: Array) -> None:
-        """From the vehicle's belief, which may have followed a fix that was wrong before anyone could tell."""
+        """From the vehicle's belief, which may have followed a wrong fix while nobody watched."""
         size = len(held(prior.conditions))
         bank = Bank.of(Belief(prior.x[:size], prior.P[:size, :size], prior.conditions)).regrouped()
         misled = next(i for i, one in enumerate(bank.hypotheses) if one[FIX] == faults.DRIFTING)
@@ -197,7 +197,7 @@ class Monitor:
             H[:, :OWN] = seen.C[index, :rows]
             H[:, at + rows : at + rows + one.lasting] = seen.lasting[index, :rows, : one.lasting]
             party = np.full(rows, TRACK + 1 + list(places).index(key))
-            parts.append(Rows(H, seen.V[index, :rows, :rows], seen.y[index, :rows], party, one.shifts))
+            parts.append(Rows(H, seen.V[index, :rows, :rows], seen.y[index, :rows], party))
             reads.append(seen.reads[index, :rows])
             steps += [seen.steps[index]] * rows
         if others and (pooled := self._pooled([offers[j] for j in others], seen.taking(others), motion)):
@@ -209,8 +209,8 @@ class Monitor:
         for part in parts:
             V[at : at + len(part.y), at : at + len(part.y)] += part.V
             at += len(part.y)
-        H, _, y, parties, shifts = zip(*parts, strict=True)
-        return Rows(np.concatenate(H), V, np.concatenate(y), np.concatenate(parties), np.concatenate(shifts))
+        H, _, y, parties = zip(*parts, strict=True)
+        return Rows(np.concatenate(H), V, np.concatenate(y), np.concatenate(parties))
 
     def _pooled(self, offers: Sequence[MessageC], seen: Sightings, motion: Motion) -> Rows | None:
         """The offers of sensors that are not watched, less the outliers, as one measurement."""
@@ -226,7 +226,7 @@ class Monitor:
         H, values = vectors.T[known], values[known]
         evidence = (weighted @ (seen.y - seen.C.dot(x))[passed, :, None]).sum(axis=0)[:, 0]
         y = H.dot(x) + H.dot(evidence) / values
-        return Rows(H, np.diag(1 / values), y, np.full(len(y), TRACK), np.zeros(len(y)))
+        return Rows(H, np.diag(1 / values), y, np.full(len(y), TRACK))
 
 
 def _key(offer: MessageC) -> tuple[str, int]:

@@ -21,8 +21,6 @@ class Rows(NamedTuple):
     y: Array
     parties: NDArray[np.intp]
     """The sensor that each row comes from."""
-    shifts: Array
-    """Each row's squared shift."""
 
     def widened(self, size: int) -> "Rows":
         """For a state that goes on beyond what these read."""
@@ -57,17 +55,15 @@ class Readings(NamedTuple):
             C, V, y = C[used], V[used][:, used], y[used]
         return cls(C, V, y, SENSOR_OF_AXIS[(C != 0).argmax(axis=1)])
 
-    def rows(self, persistence: Sequence[Persistence], shifts: Array) -> Rows:
-        """In the `ONBOARD` states, given those states' squared shifts."""
+    def rows(self, persistence: Sequence[Persistence]) -> Rows:
+        """In the `ONBOARD` states."""
         white, share = np.sqrt([(one.white, one.share) for one in persistence])[self.sensors].T
         own = self.C * (self.sensors[:, None] == SENSOR_OF_AXIS)
         directions = own / np.sqrt((own * own).sum(axis=1, keepdims=True))
         H = np.zeros((len(self.y), ONBOARD))
         H[:, :OWN], H[:, OFFSETS] = self.C, own
         H[:, LASTING] = (square_root(self.V) * share).dot(directions)
-        return Rows(
-            H, self.V * np.outer(white, white), self.y, self.sensors, (own * own).dot(shifts[OFFSETS])
-        )
+        return Rows(H, self.V * np.outer(white, white), self.y, self.sensors)
 
     def variances(self, last: Array) -> Array:
         """What the fix, the IMU and the encoder declare. One that gave no reading keeps its `last`."""

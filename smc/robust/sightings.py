@@ -20,7 +20,7 @@ MOST_RECENT = 0.9
 
 
 class Sightings(NamedTuple):
-    """A stack of offers, padded to one size: y = C x + lasting · error − reads · motion noise + white noise."""
+    """Offers, padded to one size: y = C x + lasting · error − reads · motion noise + white noise."""
 
     C: Array
     y: Array
@@ -76,7 +76,7 @@ def walk_back(motion: Motion, state: Array, steps: Array) -> tuple[Array, Array,
 def carry_forward(
     a: MessageA, motion: Motion, offers: Sequence[MessageC], figures: NoiseFigures
 ) -> Sightings:
-    """Compare each offer with the state at its capture time, on the trail that leads to the request's prior."""
+    """Compare each offer with the state at its capture time, on the trail up to the request's prior."""
     state, (reads, V, y) = np.array(a.prior, dtype=float), ekf.stack([o.measurement for o in offers], OWN)
     cameras = [figures.camera(offer.sensor) for offer in offers]
     age, jitter, floor, share = np.array(

@@ -63,7 +63,7 @@ class RobustEstimator(Estimator):
             readings.variances(self._variances),
         )
         self._persistence = persistence_of(self._scatter, self._figures, self._variances)
-        rows = readings.rows(self._persistence, onboard_shifts(self._variances))
+        rows = readings.rows(self._persistence)
         self._hold(self._prior_bank.corrected(rows.widened(self._bank.x.shape[1])))
 
     def request(

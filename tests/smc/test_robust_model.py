@@ -27,7 +27,7 @@ def measurement(C, V, y):
 def drive(
     sense, *, seed=0, steps=400, fault=lambda time: 0.0, yaw=0.0, groups=((0, 1, 2, 3),), shake=0, **service
 ):
-    """Errors and boxes on a circle. `sense(step, track, random)` yields a name, an age in steps and a reading."""
+    """Errors and boxes on a circle. `sense` yields a name, an age in steps and a measurement."""
     random, model, turn = np.random.default_rng(seed), Unicycle(), cmath.rect(1, yaw)
 
     def turned(state):
