@@ -15,6 +15,7 @@ from tests.promises.pin import PACKAGES, flags, lockstep_summary, parameters
 from tests.support import ROOT, assert_holds, command, help_of
 
 RELEASES = sorted(Path(__file__).parent.glob("release_*"))
+REMOVED = {"smc.robust.jury"}  # internal modules, none of whose names was ever supported
 
 
 def pinned(kind):
@@ -51,7 +52,7 @@ def test_a_changed_signature_is_noticed(now, broken):
 
 
 def test_every_released_module_imports_from_where_it_was():
-    for name in {name for release in pinned("modules") for name in release}:
+    for name in {name for release in pinned("modules") for name in release} - REMOVED:
         module = import_module(name)
         if name in MOVED:
             now = vars(import_module(MOVED[name]))
