@@ -10,7 +10,7 @@ import numpy as np
 
 from smc.checks import Array
 from smc.robust import faults
-from smc.robust.belief import CERTAIN, DRIFTS, OFFSETS, ONBOARD, OWN, Belief, placed
+from smc.robust.belief import CERTAIN, ONBOARD, OWN, Belief, placed
 from smc.robust.hypotheses import ONBOARD_ROLES, PLAIN, TRACK, Hypothesis, Role, around, chain
 from smc.robust.readings import Rows
 
@@ -122,9 +122,8 @@ class Bank(NamedTuple):
         x = (x + self.x[0]) * links.held
 
         decay = np.exp(-step.seconds / step.times)
-        F = np.diag(decay)
+        F = np.diag(decay) + links.creep * step.seconds
         F[:OWN, :OWN] = step.F
-        F[OFFSETS.start, DRIFTS.start] = F[OFFSETS.start + 1, DRIFTS.start + 1] = step.seconds
         x[:, :OWN] -= step.before
         x, P = x.dot(F.T), F @ P @ F.T
         x[:, :OWN] += step.after

@@ -15,7 +15,7 @@ from smc.robust import faults
 
 OWN = 4
 """The vehicle's own states, which come first."""
-LASTING, OFFSETS, DRIFTS, ONBOARD = slice(4, 8), slice(8, 12), slice(12, 14), 14
+LASTING, OFFSETS, ONBOARD = slice(4, 8), slice(8, 12), 14
 """Then, for each of those, its onboard sensor's lasting error in σ and its offset; and the fix's drift."""
 FIX, IMU, ENCODER = SENSORS = range(3)
 SENSOR_OF_AXIS = np.array([FIX, FIX, IMU, ENCODER])

@@ -12,7 +12,7 @@ ONSET = 1 / 200
 """How often, a second, a sensor shifts or begins to drift."""
 RECOVERY = 1 / 60
 RELAPSE = 1 / 10
-"""How often a fix that has shifted begins to drift."""
+"""How often a sensor that has shifted begins to drift."""
 WILD_ONSET, WILD_END = 1 / 1000, 4.0
 CARRIED_OFF = 1 / 36_000
 """How often the vehicle is suddenly somewhere else."""
@@ -26,6 +26,8 @@ WILD_SIZE = 3.0
 """In shifts: σ of a wild offset, of its change in a second, and of the way that a vehicle is carried."""
 DRIFT_TIME = 10.0
 """A drift covers one shift in this many seconds."""
+ASTRAY = 15.0
+"""An external sensor drifts this many times faster: it watches something else, or has frozen."""
 WANDER_TIME = 5.0
 """In this many seconds its rate may change by as much again."""
 TAILS = 4.0

@@ -7,7 +7,7 @@ import numpy as np
 
 from smc.checks import Array
 from smc.robust import faults
-from smc.robust.belief import FIX, KIND_OF_STATE, SENSOR_OF_STATE
+from smc.robust.belief import ENCODER, IMU, KIND_OF_STATE, SENSOR_OF_STATE
 
 Hypothesis = tuple[int, ...]
 """A condition for each party: the three onboard sensors, the track, and then any external sensors."""
@@ -20,13 +20,14 @@ ONBOARD_ROLES: tuple[Role, ...] = (
     *zip(SENSOR_OF_STATE[2:].tolist(), KIND_OF_STATE[2:].tolist(), strict=True),
 )
 PLAIN: Role = (TRACK, faults.PLAIN)
+_WORST = {IMU: faults.WILD, ENCODER: faults.WILD, TRACK: faults.SHIFTED}
 
 
 def around(leader: Hypothesis) -> list[Hypothesis]:
-    """The likeliest hypothesis, and all that differ from it in one party. Only the fix may drift."""
+    """The likeliest hypothesis, and all that differ from it in one party."""
     found = [leader]
     for party, own in enumerate(leader):
-        last = faults.DRIFTING if party == FIX else faults.SHIFTED if party == TRACK else faults.WILD
+        last = _WORST.get(party, faults.DRIFTING)
         found += [(*leader[:party], other, *leader[party + 1 :]) for other in range(last + 1) if other != own]
     return found
 
@@ -44,6 +45,8 @@ class Chain(NamedTuple):
     """By hypothesis and state."""
     held: Array
     held_pairs: Array
+    creep: Array
+    """By state and state: 1 where the second is the rate of the first."""
 
 
 @lru_cache(maxsize=64)
@@ -57,4 +60,10 @@ def chain(hypotheses: tuple[Hypothesis, ...], roles: tuple[Role, ...]) -> Chain:
     held = faults.HELD[conditions[:, parties], kinds]
     jumps = faults.JUMP[old[:, :, parties], new[:, :, parties], kinds]
     wander = faults.WANDER[conditions[:, parties], kinds]
-    return Chain(conditions, rates, jumps, wander, held, held[:, :, None] * held[:, None])
+    creep = np.zeros((len(roles), len(roles)))
+    for party in set(parties[kinds == faults.DRIFT].tolist()):
+        offsets, drifts = (
+            np.flatnonzero((parties == party) & (kinds == kind)) for kind in (faults.OFFSET, faults.DRIFT)
+        )
+        creep[offsets, drifts] = 1.0
+    return Chain(conditions, rates, jumps, wander, held, held[:, :, None] * held[:, None], creep)

@@ -30,13 +30,17 @@ _FRAMES_KEPT = 16
 
 @dataclass
 class _Watched:
-    """An external sensor. Each row has an offset, and may have a lasting error."""
+    """An external sensor. Each row has an offset and its rate, and may have a lasting error."""
 
     rows: int
     lasting: int
     time: float
     heard: float
     shifts: Array = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def size(self) -> int:
+        return 2 * self.rows + self.lasting
 
 
 class Monitor:
@@ -130,7 +134,7 @@ class Monitor:
             self._watched[name, rows] = one = _Watched(
                 rows, rows * bool(camera.lasting), camera.correlation_time, now
             )
-            bank, grown = self._bank, (0, one.rows + one.lasting)
+            bank, grown = self._bank, (0, one.size)
             P = np.pad(bank.P, [(0, 0), grown, grown])
             P += np.diag([0.0] * (len(P[0]) - one.lasting) + [1.0] * one.lasting)
             hypotheses = tuple((*each, faults.SOUND) for each in bank.hypotheses)
@@ -144,7 +148,7 @@ class Monitor:
         hypotheses = tuple(
             each[:party] + each[party + 1 :] for each in map(bank.hypotheses.__getitem__, kept)
         )
-        states = [*range(place), *range(place + one.rows + one.lasting, len(bank.roles))]
+        states = [*range(place), *range(place + one.size, len(bank.roles))]
         self._regroup(
             Bank(hypotheses, bank.weights[kept], bank.x[kept], bank.P[kept], ()).keeping(
                 states, self._roles()
@@ -157,14 +161,18 @@ class Monitor:
     def _roles(self) -> tuple[Role, ...]:
         roles = ONBOARD_ROLES
         for party, one in enumerate(self._watched.values(), TRACK + 1):
-            roles += ((party, faults.OFFSET),) * one.rows + (PLAIN,) * one.lasting
+            roles += (
+                ((party, faults.OFFSET),) * one.rows
+                + ((party, faults.DRIFT),) * one.rows
+                + (PLAIN,) * one.lasting
+            )
         return roles
 
     def _places(self) -> dict[tuple[str, int], int]:
         """Where each watched sensor's states begin."""
         places, at = {}, ONBOARD
         for key, one in self._watched.items():
-            places[key], at = at, at + one.rows + one.lasting
+            places[key], at = at, at + one.size
         return places
 
     def _step(
@@ -177,8 +185,8 @@ class Monitor:
         before = near + ekf.wrapped(after - moved[0] - near, a.angles)
         times, all_shifts = list[float](), shifts.tolist()
         for one in self._watched.values():
-            times += [math.inf] * one.rows + [one.time] * one.lasting
-            all_shifts += one.shifts.tolist() + [0.0] * one.lasting
+            times += [math.inf] * 2 * one.rows + [one.time] * one.lasting
+            all_shifts += [*one.shifts, *one.shifts * faults.ASTRAY**2, *[0.0] * one.lasting]
         F, Q = np.linalg.inv(backwards[0]), np.diag(motion.process) * steps
         return Step(seconds, before, after, F, Q, time_constants(persistence, times), np.array(all_shifts))
 
@@ -195,7 +203,7 @@ class Monitor:
             rows, at = one.rows, places[key]
             H = np.eye(rows, size, at)
             H[:, :OWN] = seen.C[index, :rows]
-            H[:, at + rows : at + rows + one.lasting] = seen.lasting[index, :rows, : one.lasting]
+            H[:, at + 2 * rows : at + one.size] = seen.lasting[index, :rows, : one.lasting]
             party = np.full(rows, TRACK + 1 + list(places).index(key))
             parts.append(Rows(H, seen.V[index, :rows, :rows], seen.y[index, :rows], party))
             reads.append(seen.reads[index, :rows])
