@@ -6,16 +6,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from experiments.planning.scenario import ScenarioFile
+from smc.checks import Array
 from testbed.errors import InputError
 from testbed.files import Table, read_table
 from testbed.files.cells import TIME
 from testbed.schema.events import Event, PositionFault
 from testbed.schema.plan import Trace
-
-Array = NDArray[np.float64]
 
 FINEST = 0.02  # seconds; the emulated GPS gives no more fixes than this
 MOST_SAMPLES = 100_000  # in one plan, which must fit in one message

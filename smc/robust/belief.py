@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
-from itertools import accumulate
+from itertools import accumulate, product
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ SENSOR_OF_AXIS = np.array([FIX, FIX, IMU, ENCODER])
 SENSOR_OF_STATE = np.concatenate([*[SENSOR_OF_AXIS] * 3, [FIX, FIX]])
 KIND_OF_STATE = np.repeat([faults.PLAIN, faults.OFFSET, faults.DRIFT], [8, 4, 2])
 ALL_SOUND = (faults.SOUND,) * 3
+_POSSIBLE = set(product(faults.CONDITIONS, *[range(faults.DRIFTING)] * 2))
 CERTAIN = 1e-9
 """The variance of an error that is known, since a covariance must be invertible."""
 NEAR_ENOUGH = 1.05
@@ -131,12 +132,7 @@ def check_errors(errors: ErrorStates) -> None:
     for source in errors.sources:
         if source.axes or not (source.size > 0 and source.correlation_time > 0):
             raise SmcError(f"the error source {source.name!r} is malformed")
-    fix, *others = errors.conditions or [None]
-    if (
-        len(others) != 2
-        or fix not in faults.CONDITIONS
-        or not all(0 <= one < faults.DRIFTING for one in others)
-    ):
+    if errors.conditions not in _POSSIBLE:
         raise SmcError("the onboard sensors' conditions are malformed; is the sender of an older release?")
     if len(errors.persistence) not in (0, len(SENSORS)) or not all(
         0 < one.white < LARGEST and 0 <= one.share <= 1 and one.time > 0 for one in errors.persistence

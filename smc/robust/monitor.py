@@ -9,15 +9,15 @@ import numpy as np
 
 from smc import ekf
 from smc.checks import Array
-from smc.levels import alpha
 from smc.messages import MessageA, MessageC, Motion, Persistence
 from smc.noise import NoiseFigures
 from smc.robust import faults
 from smc.robust.bank import Bank, Step
 from smc.robust.belief import FIX, OFFSETS, ONBOARD, OWN, Belief, held
+from smc.robust.crowd import pooled
 from smc.robust.hypotheses import ONBOARD_ROLES, PLAIN, TRACK, Role, around
 from smc.robust.readings import Rows, time_constants
-from smc.robust.sightings import Sightings, as_white, walk_back
+from smc.robust.sightings import Sightings, walk_back
 
 MOST_WATCHED = 6
 """The most external sensors that have hypotheses of their own. The others are heard as one."""
@@ -195,7 +195,8 @@ class Monitor:
     ) -> Rows:
         """The onboard rows, and the offers' below them. The motion noise since the captures is shared."""
         places, size, process = self._places(), onboard.H.shape[1], np.array(motion.process)
-        parts, reads, steps, others = [onboard], [np.zeros((len(onboard.y), OWN))], [0.0] * len(onboard.y), []
+        parts, steps, others = [onboard], [0.0] * len(onboard.y), []
+        reads: list[Array] = [np.zeros((len(onboard.y), OWN))]
         for index, key in enumerate(map(_key, offers)):
             if (one := self._watched.get(key)) is None:
                 others.append(index)
@@ -208,33 +209,20 @@ class Monitor:
             parts.append(Rows(H, seen.V[index, :rows, :rows], seen.y[index, :rows], party))
             reads.append(seen.reads[index, :rows])
             steps += [seen.steps[index]] * rows
-        if others and (pooled := self._pooled([offers[j] for j in others], seen.taking(others), motion)):
-            parts.append(pooled.widened(size))
-            reads.append(pooled.H)
-            steps += [seen.steps[others].mean()] * len(pooled.y)
+        crowd = [offers[index] for index in others]
+        if crowd and (
+            rest := pooled(crowd, seen.taking(others), motion, self._figures, self._bank.vehicle())
+        ):
+            parts.append(rest.widened(size))
+            reads.append(rest.H)
+            steps += [seen.steps[others].mean()] * len(rest.y)
         read, at = np.concatenate(reads), 0
         V = (read * process).dot(read.T) * np.minimum.outer(steps, steps)
         for part in parts:
             V[at : at + len(part.y), at : at + len(part.y)] += part.V
             at += len(part.y)
-        H, _, y, parties = zip(*parts, strict=True)
-        return Rows(np.concatenate(H), V, np.concatenate(y), np.concatenate(parties))
-
-    def _pooled(self, offers: Sequence[MessageC], seen: Sightings, motion: Motion) -> Rows | None:
-        """The offers of sensors that are not watched, less the outliers, as one measurement."""
-        x, P = self._bank.vehicle()
-        gates = [alpha(1 - faults.OUTLIER, len(offer.measurement.y)) for offer in offers]
-        passed = seen.distances(x, P, np.array(motion.process)) <= gates
-        frames = [self._figures.camera(offer.sensor).correlation_time / motion.dt for offer in offers]
-        V = np.array([as_white(seen, index, each) for index, each in enumerate(frames)])
-        weighted = np.linalg.solve(V, seen.C).transpose(0, 2, 1)[passed]
-        values, vectors = np.linalg.eigh((weighted @ seen.C[passed]).sum(axis=0))
-        if not (known := values > 1e-9 * values[-1]).any():
-            return None
-        H, values = vectors.T[known], values[known]
-        evidence = (weighted @ (seen.y - seen.C.dot(x))[passed, :, None]).sum(axis=0)[:, 0]
-        y = H.dot(x) + H.dot(evidence) / values
-        return Rows(H, np.diag(1 / values), y, np.full(len(y), TRACK))
+        Hs, _, ys, parties = zip(*parts, strict=True)
+        return Rows(np.concatenate(Hs), V, np.concatenate(ys), np.concatenate(parties))
 
 
 def _key(offer: MessageC) -> tuple[str, int]:

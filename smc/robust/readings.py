@@ -72,7 +72,7 @@ class Readings(NamedTuple):
         return np.where(count, total / np.maximum(count, 1), last)
 
 
-UNHEARD = np.zeros(len(SENSORS))
+UNHEARD: Array = np.zeros(len(SENSORS))
 _LEAST_SHIFTS = np.concatenate([*[faults.SIZE] * 3, faults.SIZE[:2]]) ** 2
 
 

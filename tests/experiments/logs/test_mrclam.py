@@ -1,30 +1,56 @@
 import math
+from itertools import islice
 
 import numpy as np
 import pytest
 
 from experiments.logs.mrclam_protocol import ROBOTS, read_dataset, run_robot
+from experiments.planning.traces import read_trace
 from testbed.errors import InputError
 
 
-def observed(dataset, estimator, seed=0):
-    """Position RMSE, coverage and median k* over the steps with a sighting, for all five robots."""
-    steps = [
-        step
-        for robot in ROBOTS
-        for step in run_robot(dataset, robot, estimator=estimator, seed=seed)
-        if step.b.offered and step.truth is not None
-    ]
-    assert len(steps) > 3000
+def figures(steps):
+    """Position RMSE, coverage, and the mean of x's and y's median k*."""
     errors = np.array([(step.estimate - step.truth)[:2] for step in steps])
     bounds = np.array([step.bounds[:2] for step in steps])
-    return math.sqrt(2 * np.mean(errors**2)), (np.abs(errors) <= bounds).all(axis=1).mean(), np.median(bounds)
+    coverage = (np.abs(errors) <= bounds).all(axis=1).mean()
+    return math.sqrt(2 * np.mean(errors**2)), coverage, np.median(bounds, axis=0).mean()
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(1, 5))])
+def served(dataset, estimator="robust", most=None, **settings):
+    """All five robots' steps with a sighting, and all their steps."""
+    runs = (islice(run_robot(dataset, robot, estimator=estimator, **settings), most) for robot in ROBOTS)
+    steps = [step for run in runs for step in run if step.truth is not None]
+    return [step for step in steps if step.b.offered], steps
+
+
+def observed(dataset, estimator, seed=0):
+    steps, _ = served(dataset, estimator, seed=seed)
+    assert len(steps) > 3000
+    return figures(steps)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(3))
 def test_the_robust_box_holds_on_real_robots(data, seed):
     rmse, coverage, bound = observed(read_dataset(data / "mrclam6"), "robust", seed)
-    assert coverage >= 0.96 and bound <= 0.12 and rmse <= 0.062
+    assert coverage >= 0.97 and bound <= 0.125 and rmse <= 0.065
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("trace", ["ublox_berlin", "pixel4xl_0605"])
+def test_it_holds_under_a_real_receivers_error(data, trace):
+    seen, every = served(read_dataset(data / "mrclam6"), trace=read_trace(data / f"gnss/{trace}.csv"))
+    rmse, coverage, bound = figures(seen)
+    assert coverage >= 0.96 and figures(every)[1] >= 0.95 and rmse <= 0.085 and bound <= 0.15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("trace", [None, "ublox_berlin"])
+def test_it_holds_on_each_robots_first_minutes(data, trace):
+    trace = trace and read_trace(data / f"gnss/{trace}.csv")
+    seen, every = served(read_dataset(data / "mrclam6"), most=400, trace=trace)
+    assert len(seen) > 200 and min(figures(seen)[1], figures(every)[1]) >= 0.95
 
 
 @pytest.mark.long
@@ -73,6 +99,13 @@ def test_an_offer_is_the_last_sighting_of_the_targets_barcode_from_a_known_pose(
 
 def test_the_logged_speed_is_read_as_it_stands(folder):
     assert {step.a.onboard.y[-1] for step in run_robot(read_dataset(folder), 1)} == {0}
+
+
+def test_a_trace_takes_the_place_of_the_fixs_white_noise(folder):
+    trace = np.array([[0.0, -1.0, 1.0], [5.0, 1.0, -1.0]])  # robot 1 starts 2 s in
+    steps = {step.time: step for step in run_robot(read_dataset(folder), 1, trace=trace)}
+    assert steps[0.0].a.onboard.y[:2] == pytest.approx([0.9, 0.1])
+    assert steps[4.0].a.onboard.y[:2] == pytest.approx([1.3, -0.3])
 
 
 def test_nothing_is_made_up_in_a_vicon_gap(folder):

@@ -9,7 +9,7 @@ from experiments.analysis.summary import summarize
 from tests.labs import shared_run, shared_summary
 from tests.support import command
 
-SCENARIOS = ["fast_lap", "lossy_link", "faulty_rsu", "gps_outage"]
+SCENARIOS = ["urban_gps", "fast_lap", "lossy_link", "faulty_rsu", "gps_outage"]
 SEEDS = [pytest.param(seed, marks=[pytest.mark.long] if seed else []) for seed in range(10)]
 
 
@@ -29,7 +29,7 @@ def test_the_onboard_sensors_alone_meet_no_level(name):
     assert summary["service"]["steps"] == 40 and summary["service"]["level_met"] == 0
 
 
-@pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.parametrize("name", SCENARIOS[1:])
 def test_paper_completes_them_too_but_its_bound_fails_on_late_or_wrong_cameras(name):
     summary = shared_summary(name, "estimator=paper")
     assert summary["status"] == "completed"
@@ -47,17 +47,38 @@ def test_a_faulty_camera_is_not_paid_until_it_recovers():
     assert summarize(run)["cameras"]["rsu1"]["rejected"] > 200
 
 
+@pytest.mark.slow
 def test_mrclam_is_written_as_an_ordinary_run(tmp_path, data):
-    done = command("experiments.mrclam", data / "mrclam6", "--robot", 2, "--out", tmp_path)
+    done = command(
+        "experiments.mrclam",
+        data / "mrclam6",
+        "--robot",
+        2,
+        "--out",
+        tmp_path,
+        "--gps-trace",
+        data / "gnss/ublox_berlin.csv",
+        "--level",
+        1,
+    )
     assert done.returncode == 0, done.stderr
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert list(summary["targets"]) == ["robot2"] and summary["selector"] == "all"
     assert 0 < summary["observed"]["steps"] < summary["service"]["steps"]
     assert summary["observed"]["rmse"]["position"] < summary["observed"]["onboard_rmse"]["position"]
-    assert "Leung" in (tmp_path / "report.html").read_text()
+    assert all(word in (tmp_path / "report.html").read_text() for word in ("Leung", "ublox_berlin.csv"))
 
 
-@pytest.mark.parametrize("flags", [("--robot", 6), ("--estimator", "best"), ("--selector", "best")])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ("--robot", 6),
+        ("--estimator", "best"),
+        ("--selector", "best"),
+        ("--level", 9),
+        ("--certificate", "best"),
+    ],
+)
 def test_mrclam_refuses_bad_flags_and_leaves_nothing(tmp_path, data, flags):
     done = command("experiments.mrclam", data / "mrclam6", *flags, cwd=tmp_path)
     assert done.returncode == 2 and "choose from" in done.stderr and not list(tmp_path.iterdir())
