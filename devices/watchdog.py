@@ -56,7 +56,7 @@ class Watchdog:
         self.feed(moving=False)
         deadline = time.monotonic() + SLOWEST_START
         while (self._is_behind() or not self._is_on_watch()) and time.monotonic() < deadline:
-            time.sleep(0.005)
+            select.select([], [], [], 0.005)  # `time.sleep` fails under the tests' libfaketime
             if self._revive():
                 self.feed(moving=False)
 
