@@ -3,6 +3,7 @@
 from contextlib import closing
 from pathlib import Path
 
+from experiments.running.interruption import stay_stopped
 from experiments.storage.run_folder import REPORT
 from experiments.sweep.cluster import on_cluster
 from experiments.sweep.grid import Grid
@@ -30,6 +31,7 @@ def sweep(lab: Lab, grid: Grid, folder: Path, scheduler: str | None, workers: in
         try:
             failures = _collect(outcomes, folder, done, len(grid.tasks), bar=lab.backend == "virtual")
         except KeyboardInterrupt:
+            stay_stopped(lab)
             raise LabError(f"interrupted by Ctrl-C. {resume}") from None
         except LabError as error:
             raise type(error)(f"{error}\n{resume}") from None
