@@ -1,5 +1,6 @@
-"""The `paper` estimator beside `robust`: four hard scenarios in lockstep, and real robots' logs."""
+"""The `paper` estimator beside `robust`: hard scenarios in lockstep, and real robots' logs."""
 
+import re
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
@@ -18,8 +19,9 @@ from smc.estimator import ESTIMATORS
 from testbed.cli import run_command, say
 from testbed.lab.opening import TEMPLATE, open_lab
 
-SCENARIOS = ("fast_lap", "lossy_link", "faulty_rsu", "gps_outage")
-SEEDS = 10
+SCENARIOS = ("degrade_gps", "urban_gps", "fast_lap", "lossy_link", "faulty_rsu", "gps_outage")
+TUNED = "paper, fitted Q"
+TRACES = {"white GPS": None, "u-blox in Berlin": "ublox_berlin.csv", "Pixel 4 XL": "pixel4xl_0605.csv"}
 
 Block = dict[str, Any]
 
@@ -27,16 +29,20 @@ Block = dict[str, Any]
 def served(scenario: str, estimator: str, seed: int) -> Block:
     """The `service` block of one run."""
     lab = open_lab(TEMPLATE / "inventory.yaml")
-    plan = make_plan(lab, read_scenario(scenario, [f"estimator={estimator}", f"seed={seed}"]))
+    settings = [f"estimator={estimator.partition(',')[0]}", f"seed={seed}"]
+    plan = make_plan(lab, read_scenario(scenario, settings))
+    if estimator == TUNED:
+        plan = make_plan(lab, read_scenario(scenario, [*settings, f"noise.process={plan.fitted_process}"]))
     with tempfile.TemporaryDirectory() as folder:
         summary = summarize(Run(record_run(lab, plan, Path(folder), fast=True)[0], KINDS))
     return {**summary["service"], "status": summary["status"]}
 
 
-def observed(data: Path, estimator: str) -> Block:
+def observed(data: Path, estimator: str, trace: str | None) -> Block:
     """The `observed` block of MRCLAM, five robots pooled."""
     with tempfile.TemporaryDirectory() as folder:
-        summary = summarize(Run(record_mrclam(data, None, estimator, "all", 0, Path(folder)), KINDS))
+        file = None if trace is None else DATA / "gnss" / trace
+        summary = summarize(Run(record_mrclam(data, None, estimator, "all", 0, Path(folder), file), KINDS))
     return {**summary["observed"], "status": summary["status"]}
 
 
@@ -47,7 +53,7 @@ def row(name: str, estimator: str, blocks: list[Block]) -> str:
     aborted = sum(block["status"] != "completed" for block in blocks)
     cells = [
         name,
-        f"`{estimator}`" + (f" ({aborted} aborted)" if aborted else ""),
+        re.sub(r"^\w+", r"`\g<0>`", estimator) + (f" ({aborted} aborted)" if aborted else ""),
         f"{fmean(coverage):.1%}{worst}",
         *(f"{fmean(b[key]['position'] for b in blocks):.3f}" for key in ("rmse", "onboard_rmse")),
         f"{fmean(max(b['certified_median']['x'], b['certified_median']['y']) for b in blocks):.3f}",
@@ -56,7 +62,7 @@ def row(name: str, estimator: str, blocks: list[Block]) -> str:
     return f"| {' | '.join(cells)} |"
 
 
-def main() -> None:
+def main(seeds: int = 10) -> None:
     """Print coverage, error, the certified box and cost under both estimators.
 
     Example: python -m benchmarks.estimators
@@ -65,14 +71,18 @@ def main() -> None:
     print("|---|---|---|---|---|---|---|")
     data = DATA / "mrclam6"
     with ProcessPoolExecutor() as pool:
-        for scenario, estimator in product(SCENARIOS, ESTIMATORS):
-            runs = [pool.submit(served, scenario, estimator, seed) for seed in range(SEEDS)]
+        for scenario, estimator in product(SCENARIOS, ("paper", TUNED, "robust")):
+            runs = [pool.submit(served, scenario, estimator, seed) for seed in range(seeds)]
             print(row(f"`{scenario}`", estimator, [run.result() for run in runs]), flush=True)
         if not data.is_dir():
             say(f"no MRCLAM recording at {data}; set TESTBED_DATA")
             return
-        for estimator, block in zip(ESTIMATORS, pool.map(observed, [data, data], ESTIMATORS), strict=True):
-            print(row("MRCLAM set 6", estimator, [block]))
+        cases = {
+            (name, estimator): pool.submit(observed, data, estimator, TRACES[name])
+            for name, estimator in product(TRACES, ESTIMATORS)
+        }
+        for (name, estimator), case in cases.items():
+            print(row(f"MRCLAM set 6, {name}", estimator, [case.result()]), flush=True)
 
 
 if __name__ == "__main__":
