@@ -17,6 +17,8 @@ from smc.robust.readings import Rows
 RIVALS = 3
 """How many hypotheses are kept that differ from the likeliest in more than one party."""
 _NEVER = 1e-200
+_ROUNDING = 1 + 1e-12
+"""Keeps P positive after a reading that is far finer than the estimate."""
 
 
 class Step(NamedTuple):
@@ -149,5 +151,5 @@ class Bank(NamedTuple):
         fit = tails - (residual[:, :, 0] ** 2 / 2 + np.log(root.diagonal(axis1=1, axis2=2))).sum(axis=1)
         fit += np.log(self.weights + _NEVER)
         weights, gain = np.exp(fit - fit.max()), HP.transpose(0, 2, 1)
-        x, P = self.x + (gain @ residual)[:, :, 0], self.P - gain @ HP
+        x, P = self.x + (gain @ residual)[:, :, 0], self.P * _ROUNDING - gain @ HP
         return Bank(self.hypotheses, weights / weights.sum(), x, (P + P.transpose(0, 2, 1)) * 0.5, self.roles)

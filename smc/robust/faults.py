@@ -21,7 +21,7 @@ UNSEEN = 4.0
 
 SIZE = np.array([0.3, 0.3, 0.1, 0.1])
 """σ of a shift in x, y, heading and speed, besides `SIZE_IN_NOISE` times the sensor's own σ."""
-SIZE_IN_NOISE = 2.0
+SIZE_IN_NOISE = np.array([2.0, 2.0, 1.0, 1.0])
 WILD_SIZE = 3.0
 """In shifts: σ of a wild offset, of its change in a second, and of the way that a vehicle is carried."""
 DRIFT_TIME = 10.0
@@ -72,5 +72,7 @@ def excess(distances: Array, rows: ArrayLike) -> Array:
 
 def squared_shift(C: Array, variance: Array | float) -> Array:
     """The variance of a shift in each row of `C`, for a sensor whose own noise has this variance."""
-    shift: Array = (C * C).dot(SIZE**2) + SIZE_IN_NOISE**2 * variance
+    squares = C * C
+    in_noise = squares.dot(SIZE_IN_NOISE**2) / np.maximum(squares.sum(axis=1), 1e-300)
+    shift: Array = squares.dot(SIZE**2) + in_noise * variance
     return shift

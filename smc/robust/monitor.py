@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from smc import ekf
-from smc.checks import Array
+from smc.checks import Array, SmcError
 from smc.messages import MessageA, MessageC, Motion, Persistence
 from smc.noise import NoiseFigures
 from smc.robust import faults
@@ -73,7 +73,7 @@ class Monitor:
         sightings: Sightings | None,
     ) -> None:
         """Move on to the request's time, and take in its readings and the frames that are new."""
-        seconds, self._time = a.time - self._time, a.time
+        seconds, self._time = a.time - self._time, -math.inf  # so that a failure here ends in a fresh start
         if seconds > max(LONGEST_GAP, 2 * motion.dt):
             self._start(prior, shifts)
             seconds = 0.0
@@ -96,6 +96,9 @@ class Monitor:
         if sightings and new:
             rows = self._with_offers(rows, [offers[index] for index in new], sightings.taking(new), motion)
         self._bank = self._bank.corrected(rows)
+        if not np.isfinite(self._bank.weights).all():
+            raise SmcError("the readings and offers are too far apart in scale to be combined")
+        self._time = a.time
 
     def _start(self, prior: Belief, shifts: Array) -> None:
         """From the vehicle's belief, which may have followed a wrong fix while nobody watched."""
@@ -119,7 +122,7 @@ class Monitor:
 
     def _watch(self, offers: Sequence[MessageC], now: float) -> list[tuple[str, int]]:
         """Give newcomers hypotheses while there is room, cheapest first. Returns those that got them."""
-        offering = {_key(offer): offer.cost for offer in offers}
+        offering = {_key(offer): offer.cost for offer in offers if len(offer.measurement.y) <= OWN}
         waiting = sorted(offering.keys() - self._watched.keys(), key=lambda key: (offering[key], key))
         for key in sorted(
             self._watched.keys() - offering.keys(), key=lambda key: (self._watched[key].heard, key)

@@ -73,12 +73,12 @@ class Readings(NamedTuple):
 
 
 UNHEARD: Array = np.zeros(len(SENSORS))
-_LEAST_SHIFTS = np.concatenate([*[faults.SIZE] * 3, faults.SIZE[:2]]) ** 2
+_SIZE, _SIZE_IN_NOISE = (np.resize(each, ONBOARD) ** 2 for each in (faults.SIZE, faults.SIZE_IN_NOISE))
 
 
 def onboard_shifts(variances: Array) -> Array:
     """Each `ONBOARD` state's squared shift."""
-    shifts: Array = _LEAST_SHIFTS + faults.SIZE_IN_NOISE**2 * variances[SENSOR_OF_STATE]
+    shifts: Array = _SIZE + _SIZE_IN_NOISE * variances[SENSOR_OF_STATE]
     return shifts
 
 

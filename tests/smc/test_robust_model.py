@@ -167,3 +167,26 @@ def test_messages_a_and_b_each_fit_in_a_datagram():
         service.offer(MessageC("a", "car", step, step * DT, position(*car.state[:2]), 1.0), step * DT)
         car.accept(b := service.serve(a := car.request("car", step, step * DT, [0.1] * 4), step * DT))
     assert b.errors.sources and max(len(msgspec.msgpack.encode(each)) for each in (a, b)) < 1472
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_sensors_that_come_go_and_talk_nonsense_never_stop_the_service(seed):
+    def sense(step, track, random):
+        for name in random.choice(9, random.integers(4), replace=False):
+            rows, scale = 1 + name % 5, 10.0 ** random.integers(-5, 9)
+            C = random.normal(size=(rows, 4)) * (random.random((rows, 4)) < 0.7)
+            y = C @ track[-1] + random.normal(size=rows) * scale * random.choice([1, 1e3, 1e9])
+            yield f"s{name}", random.uniform(0, 6), measurement(C, scale**2 * np.eye(rows), y)
+
+    errors, boxes = drive(sense, seed=seed, steps=50)
+    assert np.isfinite(boxes).all() and coverage(errors, boxes) >= 0.9
+
+
+def test_a_fix_may_be_far_finer_than_the_estimate():
+    car = make_estimator("robust", Unicycle(), [0] * 4, [5e6, 0, 0, 0], [100.0] * 4, dt=DT)
+    service = Service({}, estimator="robust")
+    for step in range(1, 10):
+        car.predict((0.0, 0.0))
+        car.update(position(5e6, 0.0, 1e-10))
+        car.accept(service.serve(car.request("car", step, step * DT, [1.0] * 4), step * DT))
+    assert 0 < car.bounds[0] < 1e-3
