@@ -14,7 +14,9 @@ from smc.service import Service
 from tests.smc.lap import DT, Lap, drift, dropout, faulty_rsu, freeze, offset, position, score
 
 NO_READING = Measurement([], [], [])
-few_cameras = pytest.mark.parametrize("cameras", [1, 2, 3])
+few_cameras = pytest.mark.parametrize(
+    "cameras", [1, *(pytest.param(n, marks=pytest.mark.long) for n in (2, 3))]
+)
 
 
 class Straight:
@@ -201,7 +203,7 @@ def test_a_confident_cheap_camera_that_goes_off_is_not_bought_until_it_is_back(c
     assert result.coverage >= 0.95 and result.rmse < 0.04
 
 
-@pytest.mark.parametrize("cameras", [1, 3])
+@pytest.mark.parametrize("cameras", [1, pytest.param(3, marks=pytest.mark.long)])
 @pytest.mark.parametrize(
     "fault", [offset(x=0.3, y=-0.2, end=9), freeze, dropout], ids=["bias", "freeze", "dropout"]
 )
@@ -213,7 +215,9 @@ def test_the_box_holds_through_faults_of_the_fix(fault, cameras):
 @few_cameras
 def test_a_drifting_fix_is_caught_once_the_cameras_can_tell(cameras):
     caught = score(2, start=9.0, cameras=cameras, onboard_fault=drift(0.05))
-    assert caught.coverage >= 0.95 and caught.bound < 0.11 and caught.rmse < 0.2 * caught.onboard_rmse
+    assert (
+        caught.coverage >= 0.95 and caught.bound < 0.11 and caught.rmse < 0.06
+    )  # the fix is 0.25 to 0.55 m off
 
 
 @pytest.mark.parametrize("fault", [offset(heading=0.4), offset(speed=0.3)], ids=["heading", "speed"])
