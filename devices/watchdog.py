@@ -13,8 +13,8 @@ import signal
 import subprocess
 import sys
 import termios
-import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import msgspec
@@ -36,16 +36,27 @@ class Watchdog:
 
     def __init__(self, device: Device) -> None:
         self._command = [sys.executable, "-m", __name__, msgspec.json.encode(device).decode()]
+        self._helper = ThreadPoolExecutor(thread_name_prefix="watchdog")
         self._spawn()
         self.arm()
 
+    @property
+    def _process(self) -> "subprocess.Popen[bytes]":
+        return self._started.result()
+
     def _spawn(self) -> None:
-        pipe = subprocess.PIPE
-        self._process = subprocess.Popen(
-            self._command, stdin=pipe, stdout=pipe, bufsize=0, start_new_session=True
-        )
-        assert self._process.stdin is not None and self._process.stdout is not None
-        self._pulses, self._ready = self._process.stdin, self._process.stdout
+        """In a thread, since on a busy machine even the start of a process can take several steps."""
+        (stdin, pulses), (ready, stdout) = os.pipe(), os.pipe()
+
+        def start() -> "subprocess.Popen[bytes]":
+            try:
+                return subprocess.Popen(self._command, stdin=stdin, stdout=stdout, start_new_session=True)
+            finally:
+                os.close(stdin)
+                os.close(stdout)
+
+        self._started = self._helper.submit(start)
+        self._pulses, self._ready = os.fdopen(pulses, "wb", 0), os.fdopen(ready, "rb", 0)
         os.set_blocking(self._pulses.fileno(), False)
         self._unread_since: float | None = None
         self._starting = True
@@ -74,6 +85,8 @@ class Watchdog:
 
     def _revive(self) -> bool:
         """Replace a watchdog that has died or reads no more, and say whether that was so."""
+        if not self._started.done():
+            return False
         now = time.monotonic()
         starting, self._starting = self._starting, not self._is_on_watch()
         if not self._is_behind() or starting != self._starting:
@@ -89,7 +102,7 @@ class Watchdog:
         self._process.kill()
         self._pulses.close()
         self._ready.close()
-        threading.Thread(target=self._process.wait, daemon=True).start()  # dying can take longer than a step
+        self._helper.submit(self._process.wait)  # dying can take longer than a step
         self._spawn()
         return True
 
@@ -102,6 +115,7 @@ class Watchdog:
         except subprocess.TimeoutExpired:
             self._process.kill()
             self._process.wait()
+        self._helper.shutdown(wait=False)
 
 
 def watch(device: Device) -> None:

@@ -138,7 +138,7 @@ def unplug(trial):
 
 def kill_watchdog(trial, number=signal.SIGKILL):
     (old,) = trial.rig.watchdogs("target")
-    assert "devices.watchdog" in Path(f"/proc/{old}/cmdline").read_text(), trial.rig.log("target")
+    wait(lambda: "devices.watchdog" in Path(f"/proc/{old}/cmdline").read_text(), "it to be one")
     os.kill(old, number)
     wait(lambda: set(trial.rig.watchdogs("target")) - {old}, "a new watchdog")
 

@@ -90,8 +90,7 @@ def test_stop(trial, case):
 
 
 def test_a_car_that_does_not_confirm_an_emergency_stop_is_named(trial):
-    trial.rig.make_ready()
-    wait(lambda: all(f"{car} joined" in trial.rig.log("broker") for car in CARS), "the cars")
+    trial.start_run(UNTIL_STOPPED)
     trial.signal("vehicle1", signal.SIGSTOP)
     done = command("testbed", "estop", cwd=trial.rig.folder)
     assert done.returncode == 1 and "vehicle1 did not confirm" in done.stderr
