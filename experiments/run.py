@@ -34,8 +34,8 @@ def main(
     Example: python -m experiments.run degrade_gps --level 3 --set speed=1.0 --fast
     """
     from experiments.planning.fit_to_lab import describe, make_plan
+    from experiments.planning.own_lab import lab_for
     from experiments.planning.scenario import read_scenario, shipped_scenarios
-    from testbed.lab.opening import open_lab
 
     if list_them:
         for shipped in shipped_scenarios():
@@ -47,7 +47,7 @@ def main(
     source = read_scenario(
         name, [*(settings or ()), *(f"{k}={v}" for k, v in flags.items() if v is not None)]
     )
-    lab = open_lab(inventory, backend, packaged=True)
+    lab = lab_for(source, inventory, backend)
     plan = make_plan(lab, source)
     if check:
         print(describe(source, plan))

@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from experiments.analysis.summary import summarize
 from experiments.planning.fit_to_lab import make_plan
+from experiments.planning.own_lab import lab_for
 from experiments.planning.scenario import read_scenario
 from experiments.running.carry_out import record_run
 from experiments.running.lockstep_host import Lockstep
@@ -38,7 +39,8 @@ def replace_inventory(lab, **changes):
 
 
 def plan_of(scenario, *settings, lab=None):
-    return make_plan(lab or shipped_lab(), read_scenario(scenario, settings))
+    source = read_scenario(scenario, settings)
+    return make_plan(lab or (lab_for(source) if source.scenario.inventory else shipped_lab()), source)
 
 
 def fast_run(folder, scenario, *settings, lab=None):

@@ -43,7 +43,7 @@ def true_track(run: Run, car: str, carrier: str | None) -> Trajectory:
 
 def healthy(run: Run, device: str, sensor: str, times: Array) -> Mask:
     """At which times a device's `position`, `imu`, `encoder` or `camera` had no scripted fault."""
-    changes = [e for e in run.plan.events if e.device == device and getattr(e, sensor) is not None]
+    changes = [e for e in run.events if e.device == device and getattr(e, sensor) is not None]
     elapsed, faulty = times - run.start, np.zeros(len(times), bool)
     for event, end in zip(changes, [*(e.at for e in changes[1:]), np.inf], strict=False):
         if getattr(event, sensor) != "restore":

@@ -1,18 +1,16 @@
 """One agent in one run: its parts, its share of the timeline, and its answers to the runner."""
 
 import math
-from collections import deque
 from collections.abc import Iterator
 
 from msgspec import Struct
 
 from devices.agents.link import Link
 from devices.agents.part import ALL, RECORD, RESOLUTION, Output, Outputs, Part
+from devices.agents.timeline import Timeline
 from smc.messages import MessageA, MessageB, MessageC
-from testbed.bus.messages import Halt, Held, Prepare, Progress, Start
-from testbed.bus.routes import MOCAP, WORLD
+from testbed.bus.messages import Cue, Halt, Held, Prepare, Progress, Start
 from testbed.recording.record_kinds import Applied, Health, Joined
-from testbed.schema.events import Event
 
 PROGRESS_PERIOD = 0.1
 
@@ -27,7 +25,7 @@ class Agent:
         self._hearers = {
             kind: [part for part in parts if kind in part.hears] for p in parts for kind in p.hears
         }
-        self._events = deque(event for event in prepare.plan.events if _is_for(event, name))
+        self._timeline = Timeline(name, prepare.plan)
         self._link = Link(f"{prepare.plan.seed}/{name}/link")
         self._start: float | None = None
         self._halt: Halt | None = None
@@ -47,6 +45,10 @@ class Agent:
             if message.run == self.run and self._start is None and self._was_ready:
                 self._begin(now, message.start)
                 self._next_progress = now
+        elif isinstance(message, Cue):
+            if message.run == self.run:
+                self._timeline.hear(message)
+                self._next_progress = now
         else:
             if isinstance(message, Health):
                 self._problem = message.problem
@@ -61,7 +63,8 @@ class Agent:
             self._joined = True
             yield Joined(), RECORD
         while self._next_event() <= due:
-            event = self._events.popleft()
+            if (event := self._timeline.take()) is None:
+                continue
             self._link.apply(event)
             for part in self._parts:
                 part.apply(now, event)
@@ -77,7 +80,10 @@ class Agent:
             self._next_progress = now + PROGRESS_PERIOD
             waiting_for = self._waiting_for(now)
             self._was_ready |= waiting_for is None
-            yield Progress(self.run, waiting_for, self._start, self._halt, self._held), ALL
+            yield (
+                Progress(self.run, waiting_for, self._start, self._halt, self._held, self._timeline.cued),
+                ALL,
+            )
         self._plan_wake(now)
 
     def _begin(self, now: float, start: float) -> None:
@@ -97,7 +103,7 @@ class Agent:
                 yield message, to
 
     def _next_event(self) -> float:
-        return self._start + self._events[0].at if self._events and self._start is not None else math.inf
+        return math.inf if self._start is None else self._start + self._timeline.next
 
     def _plan_wake(self, now: float) -> None:
         wake, held = min(self._next_event(), self._link.wake), None
@@ -113,10 +119,3 @@ class Agent:
         needs = ", ".join(need for part in self._parts if (need := part.waiting_for(now)))
         problem = (self._problem or "").rstrip(".")
         return f"{needs} ({problem})" if needs and problem not in needs else needs or None
-
-
-def _is_for(event: Event, name: str) -> bool:
-    """The mocap agent makes every target's GPS, and stands in for the world's agent in lockstep."""
-    if event.mocap is not None:
-        return name in (MOCAP, WORLD)
-    return name == (MOCAP if event.position is not None else event.device)

@@ -33,7 +33,7 @@ STALE = 0.3  # a process that was frozen within a step must not undo its watchdo
 ABANDON_AFTER = 120.0  # beyond a run's duration, for a runner that never said that it was over
 
 HEARS = (
-    *(m.Prepare, m.Start, m.Heartbeat, m.Stop, m.Finish, m.Estop, m.RecordsAck, m.Look),
+    *(m.Prepare, m.Start, m.Cue, m.Heartbeat, m.Stop, m.Finish, m.Estop, m.RecordsAck, m.Look),
     *(m.Truth, m.Fix, m.Beacon, m.Wires, Scene),
     *(MessageA, MessageB, MessageC, EndService, Refusal),
 )

@@ -11,7 +11,7 @@ from devices.agents.pilot import Pilot
 from devices.readings import DriveReading, ImuReading
 from smc.checks import SmcError
 from smc.messages import MessageA, MessageB
-from testbed.bus.messages import Beacon, Fix, Prepare, Stop
+from testbed.bus.messages import Beacon, Bound, Fix, Prepare, Stop
 from testbed.recording.record_kinds import StepInput
 from testbed.schema.events import Event, Level, Request
 
@@ -31,7 +31,7 @@ class Target(Part):
         self._start, self._step = 0.0, -1
         self._level: Level | None = None
         self._ceiling: float | None = None
-        self._in_session = False
+        self._in_session, self._reports_bound = False, name in prepare.report_bounds
         self._asked_at: float | None = None  # set while this step's Message B is awaited
 
     def waiting_for(self, now: float) -> str | None:
@@ -107,6 +107,8 @@ class Target(Part):
         estimate = self._navigator.close(round_trip)
         spread = math.sqrt(max(estimate.covariance[0][0], estimate.covariance[1][1]))
         yield Beacon(estimate.time, estimate.state, spread), ALL
+        if self._reports_bound:
+            yield Bound(self._run, estimate.time, max(estimate.certified[:2])), ALL
         yield estimate, RECORD
 
     def _finish(self) -> Outputs:

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from devices.control import Follower
 from devices.guard import Bounds, braking_distance
 from testbed.schema.plan import Plan
+from testbed.schema.triggers import Condition, Watch
 
 AGE = 0.02  # of ground truth when the guard looks at it, at best
 CAUTION = 1.15  # on the speed that is suggested, for a real car's overshoot
@@ -33,11 +34,18 @@ def too_fast(plan: Plan, name: str) -> str | None:
     )
 
 
+def _by_place(plan: Plan, name: str) -> list[tuple[Condition, float]]:
+    """The speeds that the car's own position sets off. When any other trigger fires is left to the guard."""
+    own = [trigger for trigger in plan.triggers if trigger.car == name and not trigger.when.on_bound]
+    events = [(trigger.when, event) for trigger in own for event in trigger.events if event.device == name]
+    return [(when, event.speed) for when, event in events if event.speed is not None]
+
+
 def _fastest(plan: Plan, name: str, speeds: Speeds, wander: float) -> float:
-    low, high = 0.0, max(speed for _, speed in speeds)
+    low, high = 0.0, max(speed for _, speed in (*speeds, *_by_place(plan, name)))
     while high - low > 0.02 + 0.02 * low:
         limit = (low + high) / 2
-        if _first_abort(plan, name, [(at, min(asked, limit)) for at, asked in speeds], CAUTION, wander):
+        if _first_abort(plan, name, speeds, CAUTION, wander, limit):
             high = limit
         else:
             low = limit
@@ -45,22 +53,28 @@ def _fastest(plan: Plan, name: str, speeds: Speeds, wander: float) -> float:
 
 
 def _first_abort(
-    plan: Plan, name: str, speeds: Speeds, caution: float, wander: float
+    plan: Plan, name: str, speeds: Speeds, caution: float, wander: float, limit: float = math.inf
 ) -> tuple[float, str] | None:
     """Drive a perfect car along its path. Where its very place is out of bounds, speed is no cause."""
     car, device, bounds = plan.cars[name], plan.devices[name], Bounds(plan, name)
-    if bounds.has_room_for(
-        braking_distance(plan, name, caution * max(speed for _, speed in speeds), AGE) + wander
-    ):
+    speeds = [(at, min(asked, limit)) for at, asked in speeds]
+    placed = [(Watch(when), min(asked, limit)) for when, asked in _by_place(plan, name)]
+    fastest = max(speed for _, speed in (*speeds, *placed))
+    if bounds.has_room_for(braking_distance(plan, name, caution * fastest, AGE) + wander):
         return None
     track, follower = bounds.track, Follower(replace(car, initial=None), device)
     last_change, last_speed = speeds[-1]
-    slowest = min(speed for speed in (last_speed, *(car.speeds or ())) if speed) if last_speed else math.inf
-    lap = len(track.points) * track.spacing / slowest
+    set_off = [speed for _, speed in placed]
+    moving = [speed for speed in (last_speed, *set_off, *(car.speeds or ())) if speed]
+    slowest = min(moving) if last_speed or any(set_off) else math.inf
+    lap = len(track.points) * track.spacing / slowest * (2 if placed else 1)
     position, heading, left = complex(track.points[0]), float(track.directions[0]), speeds[::-1]
     for step in range(round(min(plan.duration, last_change + lap + 3) / plan.dt)):
         while left and left[-1][0] <= step * plan.dt:
             follower.reference = left.pop()[1]
+        for watch, speed in placed:
+            if watch.at_place(position.real, position.imag):
+                follower.reference = speed
         steering = follower.steer([position.real, position.imag, heading, follower.speed])
         follower.accelerate(follower.speed, plan.dt)
         turn = follower.speed * math.tan(steering) / device.wheelbase * plan.dt

@@ -26,7 +26,7 @@ class Span:
 def faults(run: Run) -> list[Span]:
     """The scripted faults that the run reached. Each lasts until the next change to the same part."""
     spans, until = [], dict[tuple[str, str], float]()
-    for event in reversed([event for event in run.plan.events if event.at < run.elapsed]):
+    for event in reversed([event for event in run.events if event.at < run.elapsed]):
         for part in PARTS:
             if (fault := getattr(event, part)) is None:
                 continue

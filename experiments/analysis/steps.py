@@ -9,12 +9,11 @@ from numpy.typing import NDArray
 
 from experiments.analysis.baseline import tuned_states
 from experiments.analysis.incidents import while_driving
+from experiments.analysis.phases import phases
 from experiments.analysis.tracking import off_path
 from experiments.storage.recorded_run import Array, Run
 from testbed.geometry import wrap
 from testbed.recording.record_kinds import Estimate
-
-UNNAMED_PHASE = "run"
 
 
 @dataclass(frozen=True)
@@ -85,13 +84,6 @@ def _difference(estimate: Array, truth: Array) -> Array:
     return error
 
 
-def phases(run: Run) -> list[tuple[str, float, float]]:
-    """Each phase's name, start and end. Time before the first named one is a phase too."""
-    starts = {0.0: UNNAMED_PHASE} | {event.at: event.phase for event in run.plan.events if event.phase}
-    ends = [*list(starts)[1:], run.plan.duration]
-    return [(name, start, end) for (start, name), end in zip(starts.items(), ends, strict=True)]
-
-
 def counted(run: Run, target: str | None = None) -> list[Estimate]:
     """One target's estimates, or all, less those made during a hold or after a stop."""
     estimates = run.messages(Estimate, target)
@@ -112,15 +104,17 @@ def steps_of(run: Run) -> Steps:
     for name in run.plan.targets:
         truth[target == name] = run.truth(name, stamps[target == name])
         distances[target == name] = off_path(run.plan.cars[name], truth[target == name])
-    names, starts, _ = zip(*phases(run), strict=True)
-    time = np.round(stamps - run.start, 6)
+    time, phase = np.round(stamps - run.start, 6), np.empty(len(rows), dtype=object)
+    for name in run.plan.targets:
+        names, starts, _ = zip(*phases(run, name), strict=True)
+        phase[target == name] = np.array(names)[np.searchsorted(starts, time[target == name], "right") - 1]
     records = np.empty(len(rows), dtype=object)
     records[:] = estimates
     tuned = {name: tuned_states(run, name) for name in run.plan.targets}
     return Steps(
         target=target,
         time=time,
-        phase=np.array(names)[np.searchsorted(starts, time, side="right") - 1],
+        phase=phase.astype(str),
         truth=truth,
         off_path=distances,
         estimate=np.reshape([e.state for e in estimates], (-1, 4)),

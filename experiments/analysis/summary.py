@@ -11,18 +11,20 @@ from devices.readings import Sightings
 from experiments.analysis.camera_errors import Offers, bump, offers_of, sighted
 from experiments.analysis.camera_faults import camera_warnings, fault_counts
 from experiments.analysis.incidents import gaps, holds, notices, parked, while_driving
-from experiments.analysis.steps import Steps, counted, phases, steps_of
+from experiments.analysis.phases import phases_by_target
+from experiments.analysis.steps import Steps, counted, steps_of
 from experiments.analysis.tracking import tracking_error
 from experiments.storage.recorded_run import Array, Run
 from smc.messages import MessageC
 from testbed.bus.messages import Truth
-from testbed.recording.record_kinds import Estimate, Hold, Lost, Notice, Parked, Served, StepInput
+from testbed.recording.record_kinds import Estimate, Fired, Hold, Lost, Notice, Parked, Served, StepInput
 from testbed.schema.plan import AXES
 
 FORMAT = 1
 KINDS = (Truth, StepInput, Estimate, Sightings, MessageC, Served, Notice, Lost, Hold, Parked)
 TOLERANCE = 1e-9  # so that a box that meets its level exactly is not failed by rounding
 PARKED = "parked for good"
+MOST_PHASES = 12  # in a table, beyond which those of one name share a row
 
 Summary = dict[str, Any]
 
@@ -54,10 +56,7 @@ def summarize(run: Run) -> Summary:
         "reason": run.ended.reason,
         "elapsed": run.elapsed,
         "warnings": run.warnings + _warnings(run, cameras, lost) + camera_warnings(run, offers),
-        "phases": [
-            {"name": name, "start": start, "end": end, **block(steps.between(start, end))}
-            for name, start, end in phases(run)
-        ],
+        **_phases(run, steps),
         **_blocks(steps),
         "targets": {name: _blocks(steps[steps.target == name]) for name in plan.targets},
         "timing": _timing(run, estimates),
@@ -68,6 +67,7 @@ def summarize(run: Run) -> Summary:
         "damage": {"lost_records": run.damage.lost, "warning": run.warnings[0]} if run.damage else None,
         "gaps": [{"agent": gap.device, "start": gap.start, "end": gap.end} for gap in gaps(run)],
         "holds": [{"start": hold.start, "end": hold.end, "reason": hold.text} for hold in holds(run)],
+        "firings": [{"time": one.at, "car": one.car, "when": str(one.when)} for one in run.messages(Fired)],
         "notices": [
             {"time": time, "kind": notice.kind, "agent": notice.agent, "text": notice.text}
             for time, notice in notices(run)
@@ -95,6 +95,27 @@ def block(steps: Steps) -> Summary:
         "deadline_misses": int(steps.missed.sum()),
         "steps_without_truth": int(np.isnan(error[:, 0]).sum()),
     }
+
+
+def phases_shown(summary: Summary) -> list[tuple[str, Summary]]:
+    """The rows of a table of phases, each with its label."""
+    if len(summary["phases"]) > MOST_PHASES and (pooled := summary.get("phases_pooled")):
+        return [(f"{one['name']} (×{one['count']})", one) for one in pooled]
+    return [(", ".join(filter(None, (one["name"], one.get("target")))), one) for one in summary["phases"]]
+
+
+def _phases(run: Run, steps: Steps) -> Summary:
+    """Each phase in turn; and if any name comes again, the steps of each name together."""
+    listed = []
+    for target, spans in phases_by_target(run).items():
+        own, whose = (steps[steps.target == target], {"target": target}) if target else (steps, {})
+        listed += [
+            {"name": name, **whose, "start": start, "end": end, **block(own.between(start, end))}
+            for name, start, end in spans
+        ]
+    counts = Counter(phase["name"] for phase in listed)
+    pooled = ({"name": name, "count": n, **block(steps[steps.phase == name])} for name, n in counts.items())
+    return {"phases": listed, "phases_pooled": list(pooled) if len(counts) < len(listed) else []}
 
 
 def _blocks(steps: Steps) -> Summary:

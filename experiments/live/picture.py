@@ -16,13 +16,16 @@ from testbed.bus.peer import Access
 from testbed.geometry import Pose, pose_at
 from testbed.recording.record_kinds import Ended, Estimate, Notice
 from testbed.recording.spool import Intake
+from testbed.schema.events import Event
 from testbed.schema.plan import Plan
+from testbed.schema.triggers import in_order
 
 HEARS = (Truth, Status, Progress, Records, Estop)
 FRAMES_KEPT = 720  # two seconds of the fastest OptiTrack
 HISTORY = 60.0  # seconds of errors on the chart
 AFTERGLOW = 5  # steps for which a sensor shows as bought, since no frame is sold at every step
 NOTICES_KEPT = 20
+PHASES_KEPT = 50  # of those that fired
 
 _SOURCES = {"MocapFrame": "Motive", "DriveReading": "drive", "ImuReading": "IMU", "Sightings": "camera"}
 _RECORDS = {kind.__name__: msgspec.json.Decoder(kind) for kind in (Estimate, Sightings)}
@@ -43,6 +46,7 @@ class News(Struct, frozen=True):
 
     notice: Notice | None = None
     ended: Ended | None = None
+    phase: Event | None = None  # one that has fired
 
 
 class Picture:
@@ -56,6 +60,7 @@ class Picture:
         self._ended: Ended | None = None
         self._stopped_by: str | None = None
         self._notices: deque[Notice] = deque(maxlen=NOTICES_KEPT)
+        self._fired: deque[Event] = deque(maxlen=PHASES_KEPT)
         self._statuses: dict[str, tuple[float, Status]] = {}
         self._progress: dict[str, Progress] = {}
         self._intakes: dict[tuple[str, str], Intake] = {}
@@ -91,6 +96,7 @@ class Picture:
             case News():
                 self._ended = message.ended or self._ended
                 self._notices.extend([message.notice] if message.notice else [])
+                self._fired.extend([message.phase] if message.phase else [])
 
     def layout(self) -> dict[str, Any]:
         """The arena, the paths, the cars' sizes, the cameras' fields of view and the phases."""
@@ -109,7 +115,7 @@ class Picture:
             "cars": {name: device.size for name, device in plan.devices.items() if device.role != "rsu"},
             "targets": plan.targets,
             "cameras": cameras,
-            "phases": [{"at": event.at, "name": event.phase} for event in plan.events if event.phase],
+            "phases": self._phases(),
             "folder": self._setup.folder,
         }
 
@@ -127,6 +133,7 @@ class Picture:
             "time": None if self._start is None else latest - self._start,
             "ended": self._ended,
             "stopped_by": self._stopped_by,
+            "phases": self._phases() if self._fired else None,
             "cars": {name: [*pose.position[:2], pose.yaw] for name, pose in cars.items()},
             "cameras": self._cameras(cars, latest),
             "targets": {name: self._target(name, some[-AFTERGLOW:]) for name, some in recent.items() if some},
@@ -136,6 +143,10 @@ class Picture:
             "steps": self._steps,
             "errors": [row for row in self._errors if row["number"] > steps_seen],
         }
+
+    def _phases(self) -> list[dict[str, Any]]:
+        events = in_order(self._plan.events, list(self._fired))
+        return [{"at": event.at, "name": event.phase} for event in events if event.phase]
 
     def _take(self, sender: str, batch: Records) -> None:
         """Records that the runner acknowledged before we joined never come again, so none is waited for."""

@@ -28,7 +28,7 @@ class LiveView(Watcher):
     def __init__(self, lab: Lab, also: Watcher) -> None:
         self._lab, self._also = lab, also
         self._process: subprocess.Popen[bytes] | None = None
-        self._told_the_end = False
+        self._told_the_end, self._phases_told = False, 0
 
     def __enter__(self) -> "LiveView":
         return self
@@ -64,6 +64,9 @@ class LiveView(Watcher):
 
     def progress(self, director: Director, now: float) -> None:
         self._also.progress(director, now)
+        for event in director.reactions.phases[self._phases_told :]:
+            self._phases_told += 1
+            self._tell(News(phase=event))
         if director.ended is not None and not self._told_the_end:
             self._told_the_end = True
             self._tell(News(ended=director.ended))

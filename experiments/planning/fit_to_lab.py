@@ -14,6 +14,7 @@ from devices.virtual.world import starting_place
 from experiments.planning.fitted_noise import fitted_process, noise_figures
 from experiments.planning.paths import Waypoints, check_path, load_path
 from experiments.planning.scenario import Car, Scenario, ScenarioFile, Simulation
+from experiments.planning.timeline import Subjects, changed_by, plan_events, plan_triggers, trigger_problems
 from experiments.planning.traces import plan_traces
 from smc.noise import PROCESS_STEP
 from testbed.bus.routes import HUB_NAMES
@@ -22,7 +23,6 @@ from testbed.errors import InputError
 from testbed.lab.calibration_files import camera_doubts, camera_pose, car_surfaces
 from testbed.lab.car_calibration import car_figures
 from testbed.lab.opening import Lab, Problem
-from testbed.schema.events import Event, Request
 from testbed.schema.inventory import CarSize, Detector, Device, Drive, Ssh
 from testbed.schema.plan import CarPlan, Plan
 
@@ -69,7 +69,7 @@ def make_plan(lab: Lab, source: ScenarioFile) -> Plan:
         devices[name] = replace(
             devices[name], braking=min(devices[name].braking, figures.braking or math.inf)
         )
-    events = _events(source, subjects)
+    events, triggers = plan_events(source, subjects), plan_triggers(scenario, subjects)
     plan = Plan(
         name=source.name,
         seed=scenario.seed,
@@ -100,7 +100,8 @@ def make_plan(lab: Lab, source: ScenarioFile) -> Plan:
         levels={level: list(box) for level, box in scenario.levels.items()},
         level=scenario.level,
         events=events,
-        traces=plan_traces(source, events),
+        triggers=triggers,
+        traces=plan_traces(source, [*(event for each in triggers for event in each.events), *events]),
         snapshots=scenario.snapshots,
     )
     source.document.convert(Scenario, check=lambda _: _too_fast(scenario, plan))
@@ -166,10 +167,7 @@ def _cast(scenario: Scenario, devices: dict[str, Device]) -> dict[str, Car]:
     }
 
 
-def _subjects(
-    cars: dict[str, Car], observers: list[str], bodies: list[str]
-) -> dict[str, tuple[list[str], list[str]]]:
-    """For each kind of change: the devices that it may name, and those that it means when it names none."""
+def _subjects(cars: dict[str, Car], observers: list[str], bodies: list[str]) -> Subjects:
     targets = [name for name, car in cars.items() if car.target]
     linked = list(dict.fromkeys(targets + observers))
     subjects = dict.fromkeys(("position", "imu", "encoder", "service"), (targets, targets))
@@ -181,8 +179,9 @@ def _problems(
     scenario: Scenario,
     devices: dict[str, Device],
     cars: dict[str, Car],
-    subjects: dict[str, tuple[list[str], list[str]]],
+    subjects: Subjects,
 ) -> Iterator[Problem]:
+    yield from trigger_problems(scenario, subjects)
     drivable = ", ".join(name for name, device in devices.items() if device.drive) or "none"
     if not subjects["service"][0]:
         yield (), "this lab has no device with `role: target`; add one to the inventory"
@@ -200,7 +199,7 @@ def _problems(
     ]
     for index, event in enumerate(scenario.timeline):
         for change in event.changes():
-            allowed, meant = subjects[change]
+            allowed = subjects[change][0]
             if change == "mocap" and not allowed:
                 yield (
                     ("timeline", index, "mocap"),
@@ -212,7 +211,7 @@ def _problems(
                     f"`{change}` applies to {', '.join(allowed) or 'nothing here'}",
                 )
             elif change == "speed" and event.speed is not None:
-                names = [event.device] if event.device else meant
+                names = changed_by(event, change, subjects)
                 speeds += [(("timeline", index, "speed"), name, event.speed) for name in names]
     for keys, name, speed in speeds:
         if speed > devices[name].max_speed:
@@ -245,28 +244,3 @@ def _car_plan(scenario: Scenario, car: Car, waypoints: Waypoints) -> CarPlan:
     return replace(
         plan, initial=[random.gauss(value, sigma) for value in (*starting_place(plan), plan.speed)]
     )
-
-
-def _events(source: ScenarioFile, subjects: dict[str, tuple[list[str], list[str]]]) -> list[Event]:
-    """The timeline in order, with one event for each phase and for each change to each device."""
-    scenario, events = source.scenario, []
-    timeline = sorted(
-        (event for event in scenario.timeline if event.at < scenario.duration), key=lambda e: e.at
-    )
-    if dropped := sum(event.at > scenario.duration for event in scenario.timeline):
-        say(f"warning: {dropped} of the timeline's events come after the end at {scenario.duration:g} s.")
-    for event in timeline:
-        if event.phase is not None:
-            events.append(Event(at=event.at, phase=event.phase))
-        for change in event.changes():
-            for device in [event.device] if event.device else subjects[change][1]:
-                events.append(Event(at=event.at, device=device, **{change: getattr(event, change)}))
-    if "level" in source.changed and not any(_uses_default_level(event) for event in timeline):
-        say(
-            f"warning: no request in {source.name} takes the scenario's `level`, so changing it does nothing."
-        )
-    return events
-
-
-def _uses_default_level(event: Event) -> bool:
-    return event.service == "request" or (isinstance(event.service, Request) and event.service.level is None)

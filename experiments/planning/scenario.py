@@ -16,9 +16,10 @@ from smc.selection import find_selector
 from testbed.errors import InputError
 from testbed.files import Document, read_document
 from testbed.lab.opening import Problem
-from testbed.schema.events import Event, Level, Request
+from testbed.schema.events import Level, Request
 from testbed.schema.inventory import Arena, NonNegative, Positive, Section
 from testbed.schema.plan import IdealSensor, Noise
+from testbed.schema.triggers import Entry
 
 SHIPPED = Path(__file__).parents[1] / "scenarios"
 
@@ -79,7 +80,8 @@ class Scenario(Section, frozen=True):
     cameras: Cameras = field(default_factory=Cameras)
     snapshots: Positive | None = None  # record each camera's image this often
     simulation: Simulation | None = None
-    timeline: list[Event] = []
+    timeline: list[Entry] = []
+    inventory: str | None = None  # the lab that it runs in, unless the command line names one
 
 
 @dataclass(frozen=True)

@@ -19,13 +19,14 @@ def run_experiment(
     `settings` are what `--set` takes, such as "speed=1.5"; the other arguments are the command's flags.
     """
     from experiments.planning.fit_to_lab import make_plan
+    from experiments.planning.own_lab import lab_for
     from experiments.planning.scenario import read_scenario
     from experiments.report import write_report
     from experiments.running.carry_out import record_run
     from experiments.running.interruption import latching
-    from testbed.lab.opening import open_lab
 
-    source, lab = read_scenario(scenario, settings), open_lab(inventory, backend, packaged=True)
+    source = read_scenario(scenario, settings)
+    lab = lab_for(source, inventory, backend)
     folder = None if out is None else Path(out)
     with latching(lab):
         return write_report(

@@ -15,7 +15,9 @@ from devices.natnet.tracking import PLAYBACK, WRONG_AXIS
 from devices.safety.lookout import Lookout
 from devices.vision.camera_link import WARMING_UP
 from experiments.running.holding import SILENCE, Holds
+from experiments.running.reactions import Reactions, for_agents
 from testbed.bus.messages import (
+    Bound,
     Estop,
     Halt,
     Odometry,
@@ -53,7 +55,8 @@ class Director:
         self.start: float | None = None
         self.ended: Ended | None = None
         self.releases: dict[str, str] = {}
-        self._prepare, self._plan, self._run, self._agents = prepare, prepare.plan, prepare.run, agents
+        self._prepare, self._plan, self._run = for_agents(prepare), prepare.plan, prepare.run
+        self._agents = agents
         self._safety, self._lookout = prepare.plan.safety, Lookout(prepare.plan)
         self._guard, self._silence = self._lookout.guard, self._safety.hub_timeout + SILENCE
         self._mocap_problem: str | None = None
@@ -61,6 +64,7 @@ class Director:
         self._progress: dict[str, Progress] = {}
         self._heard: dict[str, float] = {}
         self._holds = Holds(prepare.plan, self._lookout, self._progress, self._heard)
+        self.reactions = Reactions(prepare, agents, self._progress)
         self._lost: set[str] = set()
         self._halted: set[str] = set()
         self._problems: dict[str, list[str]] = {}
@@ -86,6 +90,8 @@ class Director:
 
     def receive(self, now: float, sender: str, message: Struct) -> Iterator[Output]:
         """Take a message from the bus."""
+        if self.stage == "running" and self.start is not None and isinstance(message, (Truth, Bound)):
+            yield from self.reactions.hear(sender, message, self.start)
         match message:
             case Truth():
                 if MOCAP in self._progress:  # before that, it would be an abandoned run's
@@ -179,6 +185,7 @@ class Director:
         if danger := self._lookout.danger(now):
             yield from self.abort(now, danger, "safety")
             return
+        yield from self.reactions.remind(now - self.start)
         lost_truth = self._lost_truth(now)
         if trouble := self._holds.trouble(now, lost_truth):
             yield from self._hold(now, *trouble)

@@ -11,6 +11,7 @@ from experiments.running.lab_connection import Connection
 from experiments.running.lockstep_host import Record
 from experiments.storage.run_folder import kinds_recorded_by
 from testbed.bus.messages import (
+    Bound,
     Estop,
     Finish,
     Odometry,
@@ -44,7 +45,7 @@ class RealTime:
     ) -> None:
         self.now = 0.0
         self._run, self._connection, self._recorder, self._record = run, connection, recorder, record
-        self._bus = Bus(connection.access, [Status, Progress, Records, Truth, Odometry, Estop])
+        self._bus = Bus(connection.access, [Status, Progress, Records, Truth, Odometry, Bound, Estop])
         self._epoch = self._await_broker()
         self._intakes: dict[tuple[str, str], Intake] = {}
         self._statuses: dict[str, Status] = {}

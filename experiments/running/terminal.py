@@ -8,6 +8,7 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn
 from rich.table import Table
 from rich.text import Text
 
+from experiments.analysis.summary import phases_shown
 from experiments.report import write_report
 from experiments.running.carry_out import Watcher
 from experiments.running.director import Director
@@ -16,6 +17,7 @@ from experiments.storage.run_folder import REPORT
 from testbed.cli import say
 from testbed.recording.record_kinds import Notice
 from testbed.schema.plan import Plan
+from testbed.schema.triggers import in_order
 
 LONG_WAIT = 4.0  # after which a log also says what the run is waiting for
 
@@ -57,7 +59,8 @@ class Display(Watcher):
             needs = director.waiting(now)
             text = "; ".join(f"{name} waits for {need}" for name, need in needs.items())
         elif director.stage == "running":
-            begun = [event.phase for event in self._plan.events if event.phase and event.at <= elapsed]
+            events = in_order(self._plan.events, director.reactions.phases)
+            begun = [event.phase for event in events if event.phase and event.at <= elapsed]
             text = f"phase {begun[-1]}" if begun else text
         self._bar.update(self._task, completed=elapsed, description=text, refresh=True)
         worth_a_line = director.stage == "running" or (director.stage == "preparing" and now > LONG_WAIT)
@@ -92,7 +95,7 @@ def _print_phases(summary: dict[str, Any]) -> None:
     table.add_column("phase")
     for title in ("steps", "RMSE m", "onboard m", "within k", "within k*", "level met", "cost/step"):
         table.add_column(title, justify="right")
-    for phase in summary["phases"]:
+    for name, phase in phases_shown(summary):
         figures = [
             *((phase[key]["position"], ".3f") for key in ("rmse", "onboard_rmse")),
             *((phase[key]["position"], ".1%") for key in ("within_requested", "within_certified")),
@@ -100,7 +103,7 @@ def _print_phases(summary: dict[str, Any]) -> None:
             (phase["cost_per_step"], ".2f"),
         ]
         cells = ("-" if value is None else format(value, style) for value, style in figures)
-        table.add_row(Text(phase["name"]), str(phase["steps"]), *cells)
+        table.add_row(Text(name), str(phase["steps"]), *cells)
     console = Console()
     console.width = max(console.width, 100)
     console.print(table)

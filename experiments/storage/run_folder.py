@@ -38,6 +38,7 @@ KINDS: tuple[type[Struct], ...] = (
         record_kinds.Parked,
         record_kinds.Joined,
         record_kinds.Applied,
+        record_kinds.Fired,
     ),
     *(
         record_kinds.Health,

@@ -36,12 +36,13 @@ def main(
 
     Example: python -m experiments.sweep degrade_gps --vary selector=paper,all --vary level=1,2,3 --seeds 9
     """
+    from experiments.planning.own_lab import lab_for
+    from experiments.planning.scenario import read_scenario
     from experiments.storage.run_folder import new_folder
     from experiments.sweep.grid import plan_grid
     from experiments.sweep.sweeping import sweep
-    from testbed.lab.opening import open_lab
 
-    lab = open_lab(inventory, backend, packaged=True)
+    lab = lab_for(read_scenario(name, settings or ()), inventory, backend)
     if scheduler is not None and workers is not None:
         raise InputError("--workers counts local processes, so it cannot go with --scheduler.")
     if lab.backend != "virtual" and (scheduler is not None or workers is not None):

@@ -8,6 +8,7 @@ from typing import Annotated
 from msgspec import DecodeError, Meta, Struct
 
 from testbed.geometry import Pose
+from testbed.schema.events import Event
 from testbed.schema.inventory import Device
 from testbed.schema.plan import Plan
 
@@ -55,6 +56,7 @@ class Prepare(Struct, frozen=True):
     epoch: float
     plan: Plan
     start: float | None = None
+    report_bounds: list[str] = []  # the targets whose `Bound` a trigger watches
 
 
 class Progress(Struct, frozen=True):
@@ -65,6 +67,7 @@ class Progress(Struct, frozen=True):
     start: float | None  # acknowledges `Start`
     halt: "Halt | None" = None
     held: "Held | None" = None
+    cued: Index = 0  # how many events it has had from `Cue`s
 
 
 class Held(Struct, frozen=True):
@@ -97,6 +100,22 @@ class Heartbeat(Struct, frozen=True):
     leg: int = 0  # how many holds have ended
     hold: bool = False
     parked: tuple[str, ...] = ()  # cars that the run has gone on without
+
+
+class Cue(Struct, frozen=True):
+    """Events that have fired for this agent, numbered from `first`. Repeated until `Progress` counts them."""
+
+    run: str
+    first: Index
+    events: list[Event]
+
+
+class Bound(Struct, frozen=True):
+    """The larger of a target's certified bounds on x and y, after the step at `time`."""
+
+    run: str
+    time: Number
+    position: Number
 
 
 class Stop(Struct, frozen=True):

@@ -16,6 +16,8 @@ ROUTES: dict[str, tuple[set[str], set[str]]] = {
     "Prepare": ({RUNNER}, {"agent"}),
     "Start": ({RUNNER}, {"agent"}),
     "Stop": ({RUNNER}, {"agent"}),
+    "Cue": ({RUNNER}, {"agent"}),
+    "Bound": ({"car"}, {RUNNER}),
     "Finish": ({RUNNER}, {"agent"}),
     "Heartbeat": ({RUNNER}, {"car"}),
     "Estop": ({RUNNER}, {"car", RUNNER}),

@@ -12,6 +12,8 @@ DATAGRAMS = {
     b"MessageC": 0.0,
     b"Scene": 0.0,
     b"Start": 0.0,
+    b"Cue": 0.0,
+    b"Bound": 0.0,
     b"Progress": 0.0,
     b"Beacon": 0.03,  # it is set beside camera frames, which are older than that
     b"Odometry": 0.03,

@@ -7,6 +7,7 @@ from msgspec import Meta, Struct
 from testbed.schema.events import Event, Level
 from testbed.schema.inventory import Backend
 from testbed.schema.plan import Plan
+from testbed.schema.triggers import Condition
 
 Cause = Literal["safety", "estop", "interrupted", "unready", "disk"]
 Four = Annotated[list[float], Meta(min_length=4, max_length=4)]
@@ -84,6 +85,15 @@ class Applied(Struct, frozen=True):
     """A scripted event took effect."""
 
     event: Event
+
+
+class Fired(Struct, frozen=True):
+    """A trigger's condition became true for a car, `at` this time from the scenario's start."""
+
+    at: float
+    car: str
+    when: Condition
+    events: list[Event]
 
 
 class Health(Struct, frozen=True):

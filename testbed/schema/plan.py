@@ -12,6 +12,7 @@ from smc.noise import NoiseFigures
 from testbed.geometry import Pose
 from testbed.schema.events import Event, Level
 from testbed.schema.inventory import Arena, Device, NonNegative, Positive, Safety, Section
+from testbed.schema.triggers import Trigger
 
 Axis = Literal["x", "y", "heading", "speed"]
 AXES: tuple[Axis, ...] = ("x", "y", "heading", "speed")
@@ -101,6 +102,7 @@ class Plan(Struct, frozen=True, kw_only=True):
     level: Level
     events: list[Event]  # in order of time; each is a phase alone, or names its one device
     snapshots: float | None = None  # seconds between recorded camera images
+    triggers: list[Trigger] = []  # only the runner has these; it cues each agent when one fires
 
     @property
     def targets(self) -> list[str]:

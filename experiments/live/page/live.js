@@ -96,6 +96,7 @@ stream.addEventListener("layout", ({ data }) => {
 
 stream.addEventListener("frame", ({ data }) => {
   [frame, heard] = [JSON.parse(data), performance.now()];
+  layout.phases = frame.phases ?? layout.phases;
   errors.push(...frame.errors);
   errors = errors.filter((row) => row.time >= errors.at(-1).time - layout.history);
   if (frame.closed) stream.close();

@@ -201,7 +201,9 @@ def test_one_bad_pose_among_lost_frames_stops_nothing(shift, before, after):
 @pytest.mark.parametrize("seed", range(20))
 def test_no_shipped_scenario_is_stopped_in_twenty_seeds(scenario, seed):
     plan = plan_of(scenario, f"seed={seed}")
-    if not any(event.service for event in plan.events):  # then no camera bears on the drive
+    if not plan.triggers and not any(
+        event.service for event in plan.events
+    ):  # then no camera bears on the drive
         devices = {name: replace(one, camera=None) for name, one in plan.devices.items() if one.role != "rsu"}
         plan = replace(plan, devices=devices, cameras={})
     rig = Rig(plan).run()
