@@ -68,7 +68,7 @@ def errors(subject: Subject, steps: Steps) -> Figure:
     stack[4].fill_between(*cost.get_data(), step="post", color=BLUE, alpha=0.15, linewidth=0)
     stack[4].set_ylim(top=1.1 * steps.cost.max() or 1.0)
     label_error_stack(stack)
-    legend(figure, entries | mark_time(subject, stack))
+    legend(figure, entries | mark_time(subject, stack, str(steps.target[0])))
     return figure
 
 
@@ -94,8 +94,9 @@ def sizes(error: Array) -> dict[str, Array]:
 
 @styled
 def distributions(subject: Subject) -> Figure:
-    """Each phase's errors, beside the onboard-only filter's."""
-    groups = [subject.steps.between(start, end) for _, start, end in subject.phases]
+    """The errors in the phases of each name, beside the onboard-only filter's."""
+    names = list(dict.fromkeys(name for target in subject.targets for name, _, _ in subject.phases(target)))
+    groups = [subject.steps[subject.steps.phase == name] for name in names]
     figure, panels = new_figure(0.8 + 0.42 * len(groups), 1, 3, left=LEFT, top=0.3, wspace=0.18)
     for colour, offset, errors in (
         (RED, -0.17, [sizes(steps.onboard_error) for steps in groups]),
@@ -108,7 +109,7 @@ def distributions(subject: Subject) -> Figure:
         axes.set_xlim(left=0)
         axes.locator_params(axis="x", nbins=4)
         axes.grid(axis="x")
-    panels[0].set_yticks(range(len(groups)), [one_line(name, 18) for name, _, _ in subject.phases])
+    panels[0].set_yticks(range(len(groups)), [one_line(name, 18) for name in names])
     legend(figure, {"onboard only": swatch(RED), "estimate": swatch(BLUE)})
     return figure
 

@@ -77,6 +77,11 @@ def frame(axes: Axes, subject: Subject, points: Array, shape: float, title: str)
     low, high = (middle + side * width * np.array([1, shape]) / 2 for side in (-1, 1))
     (left, right), (bottom, top) = subject.plan.arena.x, subject.plan.arena.y
     axes.add_patch(Rectangle((left, bottom), right - left, top - bottom, fill=False, color=GREY, ls="--"))
+    for region in {
+        one for each in subject.plan.triggers for one in (each.when.inside, each.when.outside) if one
+    }:
+        (x0, x1), (y0, y1) = region.x or (left, right), region.y or (bottom, top)
+        axes.add_patch(Rectangle((x0, y0), x1 - x0, y1 - y0, facecolor=(GREY, 0.16), linewidth=0, zorder=0))
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal", xlabel="x (m)")
     axes.spines[:].set_visible(True)
     axes.locator_params(nbins=6, steps=[1, 2, 5, 10])

@@ -17,6 +17,7 @@ from experiments.report.verdict import shortfall, verdict
 from experiments.storage.recorded_run import CUT_SHORT
 from experiments.storage.run_folder import REPORT, SUMMARY, write_json
 from testbed.cli import say
+from testbed.recording.record_kinds import Fired
 
 RECOVERED = "recovered"
 
@@ -118,6 +119,8 @@ def _maps(subject: Subject) -> Iterator[Block]:
     text = "The tracks from above. The thin dashed line, where it is in view, is the arena's edge."
     if subject.run.manifest.host == "replay":
         text += " The car's path is the recorded one: the replayed estimate did not steer it."
+    if any(trigger.when.on_position for trigger in subject.plan.triggers):
+        text += " Shaded are the regions that events wait for."
     if subject.plan.cameras:
         text += (
             " Cones are a D435's field of view. "
@@ -205,6 +208,9 @@ def _incidents(subject: Subject) -> Iterator[Block]:
     yield (
         tables.event_table(subject) or "No fault was scripted, and no gap, alarm or safety stop was recorded."
     )
+    fired = {(one.car, one.when) for one in subject.run.messages(Fired)}
+    if idle := [f"{one.car} {one.when}" for one in subject.plan.triggers if (one.car, one.when) not in fired]:
+        yield f"Conditions that never became true: {'; '.join(dict.fromkeys(idle))}."
     if subject.holds:
         waited = sum(hold.end - hold.start for hold in subject.holds)
         yield f"Holds: {len(subject.holds)}, of {waited:.2f} s in all. Their steps count in no figure."

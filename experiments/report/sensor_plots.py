@@ -26,7 +26,7 @@ def purchases(subject: Subject, target: str) -> Figure:
             bars(axes, row, rejected, INK, width=2.5)
             entries["rejected"] = swatch(INK)
     label_rows(axes, sensors)
-    legend(figure, entries | mark_time(subject, [axes]))
+    legend(figure, entries | mark_time(subject, [axes], target))
     return figure
 
 

@@ -14,7 +14,7 @@ from testbed.recording.record_kinds import Manifest
 
 Settings = dict[str, Any]
 
-_INCIDENTAL = ("format", "created", "command", "source", "seed", "name", "releases")
+_INCIDENTAL = ("format", "created", "command", "source", "seed", "name", "releases", "triggers")
 _LONGEST = 70  # letters in a cell
 
 
@@ -35,6 +35,9 @@ def settings_of(manifest: Manifest) -> Settings:
         if speeds := car["speeds"]:
             car["speeds"] = f"{min(speeds):.2f} to {max(speeds):.2f} m/s {_digest(speeds)}"
     settings["timeline"] = _timeline(settings.pop("events"))
+    for trigger in manifest.plan.triggers:
+        own = settings["timeline"].setdefault(f"when {trigger.car} {trigger.when}", {})
+        own |= _timeline(json.loads(msgspec.json.encode(trigger.events)), timed=False)
     settings["noise figures"] = settings.pop("figures")
     settings["inventory"] = {key: value for key, value in inventory.items() if key not in settings}
     if isinstance(scenario.get("path"), str | dict):
@@ -42,12 +45,12 @@ def settings_of(manifest: Manifest) -> Settings:
     return settings
 
 
-def _timeline(events: list[Settings]) -> Settings:
+def _timeline(events: list[Settings], timed: bool = True) -> Settings:
     """Events by time and device, so that one more does not make all the later ones differ."""
     timeline: Settings = {}
     for event in events:
-        at, device = event.pop("at", None), event.pop("device", None)
-        key = ("on a condition" if at is None else f"at {at:g} s") + (f" {device}" if device else "")
+        at, device = event.pop("at"), event.pop("device", None)
+        key = (f"at {at:g} s" if timed else "then") + (f" {device}" if device else "")
         changes = {name: value for name, value in event.items() if value is not None}
         while changes.keys() & timeline.get(key, {}).keys():
             key += " again"

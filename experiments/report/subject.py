@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from experiments.analysis.camera_errors import offers_of
 from experiments.analysis.incidents import gaps, holds, notices
-from experiments.analysis.steps import Steps, phases, steps_of
+from experiments.analysis.phases import Phase, phases
+from experiments.analysis.steps import Steps, steps_of
 from experiments.analysis.summary import KINDS, summarize
 from experiments.report import style
 from experiments.report.escape import file_stems
@@ -30,9 +31,12 @@ class Subject:
         self.gaps, self.holds, self.notices = gaps(self.run), holds(self.run), notices(self.run)
         self.stops = [time for time, notice in self.notices if notice.kind in ("safety", "alarm")]
         self.end = max(self.run.elapsed, self.plan.dt, *(1.01 * time for time in self.stops))
-        self.phases = [(name, a, min(b, self.end)) for name, a, b in phases(self.run) if a < self.end]
         self.colours = style.colours(self.summary["ledger"], _SENSOR_COLOURS)
         self.stems = file_stems(self.plan.targets)
+
+    def phases(self, target: str | None = None) -> list[Phase]:
+        """A target's phases, or those that all share, as far as the run got."""
+        return [(name, a, min(b, self.end)) for name, a, b in phases(self.run, target) if a < self.end]
 
     @cached_property
     def steps(self) -> Steps:

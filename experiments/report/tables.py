@@ -4,9 +4,10 @@ import shlex
 from collections.abc import Mapping
 
 from experiments.analysis.incidents import faults
-from experiments.analysis.summary import Summary
+from experiments.analysis.summary import Summary, phases_shown
 from experiments.report.page import NOTHING, Flagged, Table, number, percent
 from experiments.report.subject import Subject
+from testbed.recording.record_kinds import Fired
 
 MOST_EVENTS = 100
 
@@ -50,7 +51,7 @@ def _service_blocks(summary: Summary) -> list[tuple[str, Summary]]:
 
 def phase_table(summary: Summary) -> Table:
     """Each phase, then the served steps."""
-    blocks = [(phase["name"], phase) for phase in summary["phases"]] + _service_blocks(summary)
+    blocks = phases_shown(summary) + _service_blocks(summary)
     return block_table(
         "Phase",
         [(label, block, summary["p"]) for label, block in blocks],
@@ -134,9 +135,19 @@ def timing_table(timing: Summary, dt: float) -> Table:
     )
 
 
+def _firing(fired: Fired) -> str:
+    effects = [f"phase {event.phase}" for event in fired.events if event.phase]
+    for event in fired.events:
+        for change in event.changes():
+            value = getattr(event, change)
+            effects.append(f"{change} {value}" if isinstance(value, (str, float)) else change)
+    return f"{fired.when}: {', '.join(dict.fromkeys(effects))}"
+
+
 def event_table(subject: Subject) -> Table | None:
-    """Scripted faults, gaps and notices in order of time; None if there were none."""
+    """Firings, scripted faults, gaps and notices in order of time; None if there were none."""
     events: list[tuple[float, float | None, str, str, str]] = [
+        *((one.at, None, "fired", one.car, _firing(one)) for one in subject.run.messages(Fired)),
         *((s.start, s.end, "fault", s.device, f"{s.part}: {s.text}") for s in faults(subject.run)),
         *((gap.start, gap.end, Flagged("gap"), gap.device, gap.text) for gap in subject.gaps),
         *((hold.start, hold.end, Flagged("hold"), "", hold.text) for hold in subject.holds),

@@ -23,11 +23,12 @@ _HOLD: dict[str, Any] = {"facecolor": "#FDF0D5", "linewidth": 0}
 _STOP: dict[str, Any] = {"color": RED, "linewidth": 1.4, "linestyle": "-."}
 
 
-def mark_time(subject: Subject, stack: Sequence[Axes]) -> dict[str, Artist]:
+def mark_time(subject: Subject, stack: Sequence[Axes], target: str | None = None) -> dict[str, Artist]:
     """Give stacked axes the run's time axis. Returns the legend's entries for what was marked."""
+    phases = subject.phases(target)
     for axes in stack:
         axes.set_xlim(0, subject.end)
-        for _, start, _ in subject.phases[1:]:
+        for _, start, _ in phases[1:]:
             axes.axvline(start, color=GREY, linewidth=0.6, linestyle=(0, (1, 2)), zorder=1)
         for gap in subject.gaps:
             axes.axvspan(gap.start, gap.end, zorder=0, **_GAP)
@@ -38,7 +39,7 @@ def mark_time(subject: Subject, stack: Sequence[Axes]) -> dict[str, Artist]:
     for axes in stack[:-1]:
         axes.set_xticks([])
     stack[-1].set_xlabel("time (s)")
-    for name, start, end in subject.phases if len(subject.phases) > 1 else ():
+    for name, start, end in phases if len(phases) > 1 else ():
         if (room := int(_CHARACTERS * (end - start) / subject.end)) >= 2:
             place = ((start + end) / 2 / subject.end, 1)
             label = one_line(name, room)

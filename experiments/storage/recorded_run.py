@@ -17,9 +17,11 @@ from testbed.cli import say
 from testbed.errors import InputError
 from testbed.geometry import MAX_GAP, wrap
 from testbed.recording.mcap_file import read_recording
-from testbed.recording.record_kinds import Ended, Estimate, Manifest, Started
+from testbed.recording.record_kinds import Ended, Estimate, Fired, Manifest, Started
 from testbed.recording.salvage import Damage
 from testbed.recording.snapshot import Snapshot
+from testbed.schema.events import Event
+from testbed.schema.triggers import in_order
 
 SPEED_SPAN = 0.05
 CUT_SHORT = (
@@ -41,7 +43,7 @@ class Run:
             raise InputError(
                 f"{file}: there is no such recording. Name a run's folder, such as one in runs/."
             )
-        wanted: list[type[Struct]] = [Manifest, Started, Ended]
+        wanted: list[type[Struct]] = [Manifest, Started, Ended, Fired]
         wanted += [kind for kind in KINDS if kind is not Snapshot] if kinds is None else kinds
         self.folder, self.damage = file.parent, Damage()
         self.records: list[tuple[str, float, Any]] = list(read_recording(file, wanted, self.damage))
@@ -97,6 +99,11 @@ class Run:
     def messages(self, kind: type[M], agent: str | None = None) -> list[M]:
         """The same, without agents and times."""
         return [message for _, _, message in self.of(kind, agent)]
+
+    @cached_property
+    def events(self) -> list[Event]:
+        """The plan's events and those that fired, in order of time."""
+        return in_order(self.plan.events, [event for fired in self.messages(Fired) for event in fired.events])
 
     @cached_property
     def elapsed(self) -> float:
