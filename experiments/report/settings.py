@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 
 from experiments.report.page import NOTHING
+from smc.estimator import REVISIONS
 from testbed.recording.record_kinds import Manifest
 
 Settings = dict[str, Any]
@@ -26,6 +27,8 @@ def settings_of(manifest: Manifest) -> Settings:
     whole = json.loads(msgspec.json.encode(manifest))
     plan, scenario, inventory = (whole.pop(key) or {} for key in ("plan", "scenario", "inventory"))
     settings = {key: value for key, value in (whole | plan).items() if key not in _INCIDENTAL}
+    if (revision := settings.pop("estimator_revision")) != REVISIONS.get(manifest.plan.estimator, 1):
+        settings["estimator"] += f" (revision {revision})"
     for car in settings["cars"].values():
         del car["initial"]
         if len(path := car["path"]) > 2:
