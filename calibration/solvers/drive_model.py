@@ -22,6 +22,7 @@ FLOOR = 0.002
 LEVEL = (0.15, 0.15)  # its offset from all sides together, which includes the camera's own bias in depth
 RELIEF = (0.01, 0.3)  # how that varies with the viewing angle
 ASIDE = (0.003, 0.03)  # how far a box's middle lies beside or above the car's, which is fitted and not kept
+ASKEW = (0.015, 0.015)  # likewise from all sides together, which a drive can hardly tell from a higher camera
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,7 @@ def refine(drives: list[Drive], camera: Pose, offset: float) -> tuple[Fit, dict[
         for direction, basis, (least, most) in (
             (ray, level, LEVEL),
             (ray, relief, RELIEF),
+            (np.cross(ray, left), level, ASKEW),
             (left, grid.relief(-1, turn=1), ASIDE),
             (np.cross(ray, left), grid.relief(1, turn=1), ASIDE),
         ):
@@ -111,7 +113,7 @@ def refine(drives: list[Drive], camera: Pose, offset: float) -> tuple[Fit, dict[
                 Group(slice(first, first + basis.shape[1]), least * size.length, most * size.length)
             )
             columns.append(direction[..., None] * (blend @ basis)[:, None])
-        kept = slice(groups[-4].columns.start, groups[-3].columns.stop)
+        kept = slice(groups[-5].columns.start, groups[-4].columns.stop)
         tables.append((car, size, grid, np.hstack([level, relief]), kept))
 
     seen = np.vstack([transform(camera, drive.points) for drive in drives]) - np.vstack(skins)
