@@ -13,6 +13,7 @@ from devices.vision.images import encode
 from devices.vision.locate import scaled_variance, surface_point
 from devices.vision.measure import sight
 from devices.vision.realsense import RealSense
+from devices.vision.sdk import uses_syncer
 from devices.vision.view import Car, cars_in_view
 from testbed.errors import LabError
 from testbed.geometry import Pose, Vector
@@ -153,6 +154,8 @@ class RenderedCamera(VirtualCamera):
         self._d435 = d435 = SoftwareD435(camera, self._lens, self._random.getrandbits(64))
         self._source = RealSense(camera, Path(), lambda: [d435.device])
         self._source.start()
+        if uses_syncer():
+            d435.show(Pose(), [])
         self._find_cars = find_cars
 
     def close(self) -> None:

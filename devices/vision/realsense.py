@@ -89,6 +89,7 @@ class RealSense:
         self._align = self._rs.align(self._rs.stream.color)
         self._clock = CaptureClock()
         self._pipeline: Any = None
+        self._sensor_unit = 0.0
         self._numbers = (-1, -1)
         if self._recording is None:
             self._find()
@@ -167,6 +168,8 @@ class RealSense:
         ]
         try:
             for sensor in device.query_sensors():
+                if sensor.supports(rs.option.depth_units):
+                    self._sensor_unit = sensor.get_option(rs.option.depth_units)
                 # Stamps on the host's clock, and a frame rate that holds in dim light.
                 for option, value in (
                     (rs.option.global_time_enabled, 1),
@@ -195,10 +198,11 @@ class RealSense:
 
     def _unpack(self, frames: Any) -> Frame:
         colour, raw = frames.get_color_frame(), frames.get_depth_frame()
+        unit = raw.get_units() or self._sensor_unit  # 2.54 leaves it out of a software device's frames
 
         def depth() -> Depth:
             aligned = self._align.process(frames).get_depth_frame()
-            metres: Depth = np.asarray(aligned.get_data()) * np.float32(raw.get_units())
+            metres: Depth = np.asarray(aligned.get_data()) * np.float32(unit)
             return metres
 
         captured, late, restamped = self._capture_time(colour)
@@ -206,7 +210,7 @@ class RealSense:
         if colour.profile.format() == self._rs.format.rgb8:
             pixels = pixels[:, :, ::-1]
         camera = self._depth_camera
-        readings = partial(camera.readings, np.array(raw.get_data()), raw.get_units()) if camera else None
+        readings = partial(camera.readings, np.array(raw.get_data()), unit) if camera else None
         looped = self._recording is not None  # its stamps go back each time that it begins again
         return Frame(captured, pixels.copy(), self._lens, depth, readings, late, restamped and not looped)
 

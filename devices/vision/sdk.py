@@ -44,14 +44,18 @@ def new_context(rs: Any) -> Any:
     return rs.context('{"dds": {"enabled": false}}') if version(rs) >= (2, 55) else rs.context()
 
 
+def uses_syncer() -> bool:
+    """Whether this SDK's pipeline cannot be handed a device. A syncer leaves the first frames unpaired."""
+    return not hasattr(load_sdk().pipeline, "set_device")
+
+
 def stream_from(device: Any, context: Any, modes: list[Mode]) -> tuple[Any, list[Any]]:
     """Start a device. Gives what to wait on and to stop, and each mode's profile; or the SDK's error."""
     rs = load_sdk()
-    pipeline = rs.pipeline(context)
-    if not hasattr(pipeline, "set_device"):
+    if uses_syncer():
         sensors = _Sensors(device, modes)
         return sensors, sensors.profiles
-    config = rs.config()
+    pipeline, config = rs.pipeline(context), rs.config()
     for mode in modes:
         config.enable_stream(*mode)
     pipeline.set_device(device)
@@ -60,7 +64,7 @@ def stream_from(device: Any, context: Any, modes: list[Mode]) -> tuple[Any, list
 
 
 class _Sensors:
-    """In place of an older SDK's pipeline, which cannot be handed a device: its sensors and a syncer."""
+    """A device's sensors and a syncer, in place of a pipeline."""
 
     def __init__(self, device: Any, modes: list[Mode]) -> None:
         offered = {

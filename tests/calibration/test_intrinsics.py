@@ -1,14 +1,20 @@
+import itertools
+import math
 import shutil
 
 import cv2
 import numpy as np
 import pytest
+from msgspec.structs import replace
 from ruamel.yaml import YAML
 from scipy.spatial.transform import Rotation
 
 from calibration.boards.patterns import Charuco
 from calibration.common.least_squares import to_pose
+from calibration.common.saving import encode_yaml
 from calibration.intrinsics import main
+from calibration.solvers.lens import camera_info
+from devices.vision.measure import deproject
 from testbed.errors import InputError, LabError
 from testbed.lab.calibration_files import read_intrinsics
 from tests.calibration.labs import INVENTORY
@@ -39,6 +45,7 @@ def test_opencvs_chessboard_photos(data, tmp_path):
     assert (camera.fx, camera.fy) == pytest.approx((535, 535), rel=0.01)
     fit = YAML().load(out)["fit"]
     assert fit["rms_px"] <= 0.3 and len(fit["views_rms_px"]) == 13
+    assert fit["terms"] == ["k1", "k2", "p1", "p2"] and fit["held_out_rms_px"] < 0.2
     assert out.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -46,6 +53,27 @@ def test_four_charuco_photos_give_a_warning(data, tmp_path, capsys):
     main([data / "charuco"], charuco="5x7", square=0.04, out=tmp_path / "lens.yaml")
     assert "warning: 4 views leave the focal length uncertain" in capsys.readouterr().err
     assert YAML().load(tmp_path / "lens.yaml")["uncertainty"]["fx"] == pytest.approx(15, rel=0.2)
+
+
+def test_real_d435_photos_give_a_lens_that_can_be_inverted(data, tmp_path, capsys):
+    flags = {"charuco": "7x5", "square": 0.03, "marker": 0.022, "dictionary": "4X4_50"}
+    main([data / "d435_charuco"], **flags, out=tmp_path / "lens.yaml")
+    assert "warning" not in capsys.readouterr().err
+    lens, fit = read_intrinsics(tmp_path / "lens.yaml"), YAML().load(tmp_path / "lens.yaml")["fit"]
+    assert fit["held_out_rms_px"] <= 0.70 and len(fit["views_rms_px"]) == 28
+    pinhole = replace(lens, distortion=())
+    for pixel in itertools.product(range(0, 1281, 80), range(0, 721, 80)):
+        assert math.dist(deproject(lens, *pixel, 2.5), deproject(pinhole, *pixel, 2.5)) < 0.1
+
+
+@pytest.mark.parametrize(("focal", "better"), [(613.0, False), (590.0, True)])
+def test_a_fit_is_recommended_only_if_it_beats_the_cameras_own_values(tmp_path, capsys, focal, better):
+    photos = save_photos(tmp_path / "photos", BOARD, held(8, tilt=0.6))
+    factory = camera_info(replace(LENS, fx=focal, fy=focal), "camera", "as captured", None)
+    (photos / "intrinsics.yaml").write_bytes(encode_yaml(factory))
+    main([photos], **FLAGS, out=tmp_path / "lens.yaml")
+    printed, said = capsys.readouterr()
+    assert ("To use it" in printed, "no better than" in said) == (better, not better)
 
 
 def test_a_known_lens_is_recovered_from_among_unusable_files(tmp_path, capsys):

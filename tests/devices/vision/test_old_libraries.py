@@ -78,6 +78,20 @@ def test_a_camera_and_a_recording_stream_through_a_detector(tmp_path, data, pins
     assert_streams(tmp_path, data, pins, versions)
 
 
+def test_a_rendered_camera_loses_no_frame():
+    script = """
+from devices.readings import Scene
+from devices.virtual.camera import RenderedCamera
+from tests.devices.vision.support import POLE, lab
+camera = RenderedCamera("rsu", lab(), POLE.optical(), 0, lambda image: [((400, 220, 448, 260), 0.9)])
+for number in range(3):
+    camera.expose(Scene(0, number, {}))
+print([round(sightings.detections[0].point[2], 1) for sightings in camera.poll(1)])
+camera.close()
+"""
+    assert run_with(OLD_SDK + OLD_OPENCV, "-c", script) == "[2.3, 2.3, 2.3]\n"
+
+
 def test_a_source_build_with_no_init_file_streams(tmp_path, data):
     (tmp_path / "pyrealsense2").mkdir()
     for library in installed(OLD_SDK + OLD_OPENCV).glob("pyrealsense2/*.so"):
