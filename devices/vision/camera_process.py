@@ -22,7 +22,7 @@ from testbed.recording.snapshot import Snapshot
 from testbed.schema.inventory import Device
 
 RESTART = (1.0, 60.0)  # the first wait before a new process, and the longest that doubling it leads to
-STALLED = 3.0  # without a frame or a word of why
+STALLED = 3.0  # without a report
 HUNG = 30.0  # likewise, before the process is killed; the SDK itself can block for 15 s
 IMAGE_LIFE = 1.0
 PARTING = 1.0  # for it to release the camera
@@ -55,14 +55,12 @@ class CameraProcess:
         """What was found since the last call, oldest first, stamped on `time.monotonic`."""
         now = time.monotonic()
         if now >= self._restart_at:
-            self._socket.close()
-            self._start()
+            self._restart(now)
         status = self._process.poll()  # before reading, so that its last words are not missed
         found = []
         for report in self._receive():
-            self._said = report.problem
-            if report.problem or report.sightings:
-                self.problem, self._heard = report.problem, now
+            self.problem = self._said = report.problem
+            self._heard = now
             if report.snapshot is not None:
                 self._image = now, report.snapshot
             for sightings in report.sightings:  # the SMC sells a frame once, so no number may come again
@@ -92,6 +90,15 @@ class CameraProcess:
         with suppress(subprocess.TimeoutExpired):  # a stuck USB driver can outlast even that
             self._process.wait(PARTING)
 
+    def _restart(self, now: float) -> None:
+        self._socket.close()
+        try:
+            self._start()
+        except OSError as error:  # for want of memory, say; the agent must go on steering
+            self._socket.close()
+            self.problem = f"the camera's process cannot be started ({error.strerror}), and is tried again."
+            self._restart_at = now + self._wait
+
     def _receive(self) -> list[Report]:
         with suppress(OSError):
             while data := self._socket.recv(1 << 20):
@@ -104,7 +111,7 @@ class CameraProcess:
             return
         if now - self._heard > HUNG:
             self._process.kill()
-        elif now - self._heard > STALLED and self.problem is None:
+        elif now - self._heard > STALLED:
             self.problem = f"the camera or its detector hangs, and is restarted if that lasts {HUNG:g} s."
 
     def _mourn(self, status: int, now: float) -> None:

@@ -84,7 +84,7 @@ class Worker:
         while True:
             self._listen(TICK)
             now = time.monotonic()
-            if (sightings := camera.poll(now)) or now - told > HEARTBEAT:
+            if (sightings := camera.poll(now)) or camera.active - told > HEARTBEAT:
                 told, problem = now, " ".join(filter(None, (self._no_detector, camera.problem))) or None
                 self._tell(Report(problem, sightings))
                 if sightings and now < self._images_until:

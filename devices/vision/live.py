@@ -32,6 +32,7 @@ class LiveCamera:
 
     def __init__(self, source: RealSense, find_cars: FindCars | None) -> None:
         self.problem: str | None = "the camera has not sent its first frame yet"
+        self.active = time.monotonic()  # when its thread last showed that it does not hang
         self._source, self._find_cars = source, find_cars
         self._sightings: deque[Sightings] = deque(maxlen=BACKLOG)
         self._numbers = itertools.count()
@@ -62,6 +63,7 @@ class LiveCamera:
     def _run(self) -> None:
         restart = False
         while not self._closing.is_set():
+            self.active = time.monotonic()
             try:
                 if restart:
                     self._source.start()
@@ -79,6 +81,7 @@ class LiveCamera:
         """Handle frames until they cease."""
         deadline, faults = time.monotonic() + START_TIMEOUT, FrameFaults()
         while time.monotonic() < deadline and not self._closing.is_set():
+            self.active = time.monotonic()
             frame = self._source.read(TICK)
             if frame is not None:
                 sightings = sight(frame, next(self._numbers), self._find_cars)
