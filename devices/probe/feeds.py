@@ -112,7 +112,11 @@ class CameraFeed(Feed):
 
     def describe(self) -> str:
         cars = [f"{car.point[2]:.2f} m (confidence {car.confidence:.2f})" for car in self.latest.detections]
-        return f"cars at {', '.join(cars)}" if cars else "no car found"
+        dropped = (
+            f"; {self.latest.without_depth} dropped for lack of depth" if self.latest.without_depth else ""
+        )
+        late = "; the frame came late" if self.latest.late else ""
+        return (f"cars at {', '.join(cars)}" if cars else "no car found") + dropped + late
 
 
 class MocapFeed(Feed):
