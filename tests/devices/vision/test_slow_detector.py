@@ -84,7 +84,8 @@ def drive_through_a_restart(site, car, duration):
         assert runner.wait(120) == 0, runner.stderr.read()
     run = Run(site.folder / "run")
     steps = np.array([at for _, at, _ in run.of(DriveCommand, "vehicle1")]) - run.start
-    assert set((steps // run.plan.dt).astype(int)) >= set(range(round(duration / run.plan.dt)))
+    due = steps / run.plan.dt - 0.499  # a vehicle's steps lie between the targets'
+    assert set(np.floor(due).astype(int)) >= set(range(round(duration / run.plan.dt)))
     frames = np.array([at for _, at, _ in run.of(Sightings, "vehicle1")]) - run.start
     assert np.median(np.diff(frames)) == pytest.approx(0.3, abs=0.1) and frames[-1] > duration - 1
     assert WARMING_UP in [health.problem for health in run.messages(Health, "vehicle1")]
