@@ -155,7 +155,6 @@ def test_a_rendered_drive_finds_each_camera_within_its_stated_uncertainty(calibr
     for name, truth in plan_of("degrade_gps").cameras.items():
         result = read_camera_pose(calibrated / "calibrations" / f"{name}-pose.yaml")
         errors = np.subtract(result.position, truth.position)
-        print(name, errors, result.uncertainty.position)
         assert np.linalg.norm(errors) < 0.04
         assert np.linalg.norm(errors) < 3 * np.linalg.norm(result.uncertainty.position)
         assert np.mean(result.surfaces["target"].offsets) > 0.02
@@ -192,12 +191,6 @@ def test_degrade_gps_meets_its_figures_with_rendered_cameras(calibrated, driver,
         times, seen = [offer.captured for offer in offers], [offer.measurement.y for offer in offers]
         errors = {car: seen - run.truth(car, times)[:, :2] for car in run.tracks}
         distances = {car: np.hypot(*error.T) for car, error in errors.items()}
-        print(
-            camera,
-            errors["target"].mean(axis=0),
-            service["rmse"]["position"],
-            service["onboard_rmse"]["position"],
-        )
         assert len(offers) > 50
         assert math.hypot(*errors["target"].mean(axis=0)) < 0.02
         assert distances["target"].max() < 0.25
