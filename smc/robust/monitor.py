@@ -209,7 +209,10 @@ class Monitor:
             H[:, :OWN] = seen.C[index, :rows]
             H[:, at + 2 * rows : at + one.size] = seen.lasting[index, :rows, : one.lasting]
             party = np.full(rows, TRACK + 1 + list(places).index(key))
-            parts.append(Rows(H, seen.V[index, :rows, :rows], seen.y[index, :rows], party))
+            white = seen.V[index]
+            if key[0] not in self._figures.cameras:  # its error may all be white, which is no fault
+                white = white + seen.lasting[index].dot(seen.lasting[index])
+            parts.append(Rows(H, white[:rows, :rows], seen.y[index, :rows], party))
             reads.append(seen.reads[index, :rows])
             steps += [seen.steps[index]] * rows
         crowd = [offers[index] for index in others]
