@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,6 +17,8 @@ from testbed.errors import LabError, require_unix
 from testbed.lab.lock import hold
 from testbed.lab.opening import STATE_NAME, Lab
 from testbed.lab.process_table import Process, lab_processes, publish_access, read_access
+from testbed.plugins.shelf import pinned
+from testbed.schema.plugins import PluginUse
 
 ANSWER_TIMEOUT = 1.5  # for a deployed broker, which is on this machine
 END_TIMEOUT = 3.0
@@ -50,14 +52,14 @@ class Connection:
 
 
 @contextmanager
-def connect(lab: Lab, purpose: str) -> Iterator[Connection]:
-    """Hold the deployed lab, or run a self-contained one, for as long as the context lasts."""
+def connect(lab: Lab, purpose: str, plugins: Iterable[PluginUse] = ()) -> Iterator[Connection]:
+    """Hold the deployed lab, or run a self-contained one with `plugins`, for as long as the context lasts."""
     require_unix("A lab in real time")
     if (access := read_access(lab.state)) is not None and _answers(access):
         with hold(lab, purpose):
             yield Connection(access, lab_processes(lab, lab.state), deployed=True)
     elif lab.backend == "virtual":
-        with _self_contained(lab) as connection:
+        with _self_contained(lab, plugins) as connection:
             yield connection
     else:
         raise LabError(f"no agents of {lab.file} are up on {lab.backend}. Run `fab deploy`, or `fab start`.")
@@ -69,7 +71,7 @@ def _answers(access: Access) -> bool:
 
 
 @contextmanager
-def _self_contained(lab: Lab) -> Iterator[Connection]:
+def _self_contained(lab: Lab, plugins: Iterable[PluginUse]) -> Iterator[Connection]:
     """Each process ends by itself when the pipe from this one closes, however this one ends."""
     parent = lab.folder / STATE_NAME  # where `testbed estop` looks
     parent.mkdir(exist_ok=True)
@@ -79,7 +81,7 @@ def _self_contained(lab: Lab) -> Iterator[Connection]:
     with ExitStack() as cleanup:
         cleanup.callback(_remove, state)
         cleanup.callback(_end, children)
-        processes = lab_processes(lab, state)
+        processes = lab_processes(lab, state, pinned(plugins))
         for process in processes:
             configuration = process.link_into(state / "processes" / process.name)
             with (configuration.parent / "log").open("wb") as log:

@@ -21,6 +21,7 @@ from testbed.cli import say
 from testbed.errors import InputError
 from testbed.files.convert import fold
 from testbed.lab.opening import Lab
+from testbed.plugins.shelf import pinned
 from testbed.schema.plan import Plan
 
 MAX_RUNS = 100_000
@@ -89,7 +90,15 @@ def plan_grid(lab: Lab, name: str, variations: Sequence[str], settings: Sequence
     if problems:
         raise InputError("\n".join(problems))
     tasks = [task for row in zip(*columns, strict=True) for task in row]
+    _check_one_version(tasks)
     return Grid(tasks[0].plan.name, varied, list(settings), seeds, tasks)
+
+
+def _check_one_version(tasks: Sequence[Task]) -> None:
+    hashes: dict[str, str] = {}
+    for use in (use for task in tasks for use in task.plan.plugins.values() if use.sha256):
+        if hashes.setdefault(use.file or use.name, use.sha256) != use.sha256:
+            raise InputError(f"{use.file or use.name} changed while the sweep was planned. Start it again.")
 
 
 def _read_variations(variations: Sequence[str], settings: Sequence[str]) -> dict[str, list[str]]:
@@ -155,6 +164,7 @@ class _Packer:
             scenario=scenario,
             plan=plan,
             files=files,
+            plugins=pinned(plan.plugins.values()),
         )
 
     def _packed(self, plan: Plan) -> tuple[Plan, dict[str, bytes]]:

@@ -17,6 +17,7 @@ from testbed.cli import say
 from testbed.errors import InputError, LabError
 from testbed.lab.lock import locked
 from testbed.schema.plan import Plan
+from testbed.schema.plugins import PluginUse
 
 DEFINITION, RUNS, LOCK = "sweep.json", "runs", ".lock"
 
@@ -64,6 +65,7 @@ def claim(folder: Path, grid: Grid, backend: str) -> Iterator[Definition]:
         theirs = read_definition(folder / DEFINITION)
         if theirs.digest != ours.digest and _only_written_differently(folder, theirs, grid):
             theirs = msgspec.structs.replace(theirs, digest=ours.digest)
+        _check_plugins(folder, grid)
         _check_same(folder, theirs, ours)
         _warn_of_revisions(folder, grid)
     elif any(not entry.name.startswith(".") for entry in folder.iterdir()):
@@ -91,6 +93,10 @@ def _only_written_differently(folder: Path, theirs: Definition, grid: Grid) -> b
         for plan, task in zip(plans, done, strict=True)
     ]
     ours = [task.plan for task in done]
+    plans = [  # nor did it pin any plug-in
+        plan if "plugins" in raw else msgspec.structs.replace(plan, plugins=today.plugins)
+        for plan, raw, today in zip(plans, written, ours, strict=True)
+    ]
     if theirs.backend != "hardware":
         plans, ours = ([_without_yaw_signs(plan) for plan in each] for each in (plans, ours))
     if not done or plans != ours or theirs.varied != grid.varied:
@@ -108,6 +114,33 @@ def _without_yaw_signs(plan: Plan) -> Plan:
         for name, device in plan.devices.items()
     }
     return replace(plan, devices=devices)
+
+
+class _Pins(Struct):
+    plugins: dict[str, PluginUse] | None = None
+
+
+class _Pinned(Struct):
+    plan: _Pins
+
+
+def _check_plugins(folder: Path, grid: Grid) -> None:
+    """Refuse to add runs of one version of a plug-in to runs of another."""
+    for task in (task for task in grid.tasks if task.plan.plugins):
+        try:
+            then = msgspec.json.decode((folder / RUNS / task.name / MANIFEST).read_bytes(), type=_Pinned).plan
+        except (FileNotFoundError, msgspec.DecodeError):
+            continue
+        if then.plugins is None:
+            say(f"warning: {task.name} holds no hash of its plug-ins, so only you know if they have changed.")
+            return
+        for key, now in task.plan.plugins.items():
+            if (old := then.plugins.get(key)) and old.name == now.name and old.sha256 != now.sha256:
+                raise InputError(
+                    f"{folder} holds runs of another version of {now.name}: its hash was "
+                    f"{old.sha256[:12]}, and is now {now.sha256[:12]}. "
+                    "Put that version back, or give another --out."
+                )
 
 
 def _check_same(folder: Path, theirs: Definition, ours: Definition) -> None:

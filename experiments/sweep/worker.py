@@ -5,7 +5,7 @@ import pickle
 import signal
 import tempfile
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,8 @@ from experiments.storage.run_folder import (
     write_json,
 )
 from testbed.errors import LabError
+from testbed.plugins.shelf import admit_sent
+from testbed.plugins.sources import Source
 from testbed.schema.plan import Plan
 
 KEPT = (RECORDING, MANIFEST, SUMMARY)  # the summary last, since it marks a run as done
@@ -41,6 +43,7 @@ class Task:
     scenario: Scenario
     plan: Plan
     files: dict[str, bytes]  # calibrations and weights, by the names that the plan has for them
+    plugins: dict[str, Source] = field(default_factory=dict)  # the plan's own files, as they were read
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,8 @@ def perform(task: Task) -> Outcome:
             folder = Path(scratch)
             for name, content in task.files.items():
                 (folder / name).write_bytes(content)
+            for name, source in task.plugins.items():
+                admit_sent(name, source)
             _record(task, folder)
             write_json(folder / SUMMARY, summarize(Run(folder)))
             return Outcome(task.name, {name: (folder / name).read_bytes() for name in KEPT})

@@ -41,6 +41,13 @@ class Document:
         self._root = _replaced(self._root, parts, value)
         self._problems += problems
 
+    def widen(self, key: str, inner: str, default: str) -> None:
+        """Turn a lone value at `key`, or `default` for none, into a block that has it under `inner`."""
+        found = _find(self._root, key)
+        node = Node(default, str(self.path), text=default) if found is None else self._root.value[found]
+        if not isinstance(node.value, dict):
+            self._root = _replaced(self._root, [key], node._replace(value={inner: node}))
+
     def convert(self, kind: type[T], check: Callable[[T], Iterable[tuple[Keys, str]]] | None = None) -> T:
         """The contents as `kind`, or one InputError with all that is wrong, a mistake to a line.
 

@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from importlib.metadata import entry_points
 from pathlib import Path
 from typing import get_args
 
@@ -17,12 +16,12 @@ from testbed.lab.calibration_files import camera_pose, read_intrinsics, read_noi
 from testbed.lab.car_calibration import car_figures
 from testbed.lab.latch import INVENTORY_NAME
 from testbed.lab.latch import STATE_NAME as STATE_NAME
-from testbed.schema.inventory import BUILT_IN_DRIVERS, Backend, Camera, Inventory, Ssh
+from testbed.lab.plugin_files import Problem as Problem
+from testbed.lab.plugin_files import plugin_problems
+from testbed.schema.inventory import Backend, Camera, Inventory, Ssh
 
 TEMPLATE = Path(__file__).parents[1] / "template"
 DEFAULT_INVENTORY = Path(INVENTORY_NAME)
-
-Problem = tuple[tuple[str | int, ...], str]
 
 
 @dataclass(frozen=True)
@@ -97,11 +96,12 @@ def open_lab(
     document = read_document(file)
     if backend is not None:
         document.override("backend", backend)
-    return Lab(document.convert(Inventory, check=_problems), file.absolute(), folder)
+    return Lab(document.convert(Inventory, check=partial(_problems, folder=folder)), file.absolute(), folder)
 
 
-def _problems(inventory: Inventory) -> Iterator[Problem]:
+def _problems(inventory: Inventory, folder: Path) -> Iterator[Problem]:
     """What is wrong across the inventory's sections."""
+    yield from plugin_problems(inventory, folder)
     bodies: dict[str | int, str] = {}
     for name, device in inventory.devices.items():
         here = ("devices", name)
@@ -116,11 +116,5 @@ def _problems(inventory: Inventory) -> Iterator[Problem]:
         for variable, value in device.environment.items():
             if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", variable) or "\0" in str(value):
                 yield (*here, "environment", variable), "give NAME: text, with letters, digits and _ in NAME"
-        for key, board in (("drive", device.drive), ("imu", device.imu)):
-            if board and board.driver not in BUILT_IN_DRIVERS[key] and not device.packages:
-                known = [*BUILT_IN_DRIVERS[key], *entry_points(group=f"smc_testbed.{key}s").names]
-                if board.driver not in known:
-                    fix = f"choose from {', '.join(known)}, or list the package that adds it under `packages`"
-                    yield (*here, key, "driver"), f"there is no driver {board.driver!r}; {fix}"
-        if device.drive and device.imu and device.drive.port == device.imu.port:
+        if device.drive and device.imu and device.drive.port == device.imu.port != "":
             yield (*here, "imu", "port"), "this is the drive board's port; give the IMU its own"

@@ -18,6 +18,7 @@ from msgspec import Struct
 
 from testbed.bus.keys import Access
 from testbed.errors import LabError, require_unix
+from testbed.plugins.shelf import admit_shipped
 from testbed.schema.inventory import Backend, Device, OptiTrack
 
 FILE_NAME = "agent.json"
@@ -33,6 +34,7 @@ class Configuration(Struct, frozen=True, kw_only=True, omit_defaults=True):
     listen: str = "127.0.0.1"  # where the broker and the virtual world accept connections
     devices: dict[str, Device] = {}  # a device's own entry; for the virtual world, every entry
     optitrack: OptiTrack | None = None
+    plugins: dict[str, str] = {}  # the main file of each plug-in that goes with it, by its name in the lab
     peer_keys: dict[str, str] = {}  # for the broker: public keys by name
     peer_groups: dict[str, list[str]] = {}
     digest: str = ""  # of all the above and of the files that go with it
@@ -45,12 +47,13 @@ class Configuration(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 def read_configuration(path: Path) -> Configuration:
-    """Read an `agent.json`."""
+    """Read an `agent.json`, and let this process run the plug-ins that came with it."""
     try:
         configuration = msgspec.json.decode(path.read_bytes(), type=Configuration)
     except (OSError, msgspec.DecodeError) as error:
         raise LabError(f"cannot read {path}: {error}. Run `fab deploy` again.") from None
     folder = path.resolve().parent
+    admit_shipped(folder, configuration.plugins)
     access = msgspec.structs.replace(
         configuration.access, key_file=str(folder / configuration.access.key_file)
     )

@@ -4,6 +4,7 @@ import hashlib
 import ipaddress
 import random
 import socket
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +15,10 @@ from testbed.bus.keys import Access, Keyring, write_private
 from testbed.bus.routes import BROKER, CENTER, MOCAP, RUNNER, WORLD, peer_groups
 from testbed.errors import LabError
 from testbed.lab.opening import Lab
+from testbed.lab.plugin_files import Code, driver_sources, installed_digest
 from testbed.lab.process_startup import FILE_NAME, Configuration
+from testbed.plugins.shelf import lab_sources
+from testbed.plugins.sources import Source
 from testbed.schema.inventory import Detector, Device, Ssh
 
 KEY_NAME = "secret.key"
@@ -50,8 +54,11 @@ class Process:
         return folder / FILE_NAME
 
 
-def lab_processes(lab: Lab, state: Path) -> list[Process]:
-    """Every process of the lab, the broker first. `state` keeps the keys and a virtual lab's port."""
+def lab_processes(lab: Lab, state: Path, sources: Mapping[str, Source] | None = None) -> list[Process]:
+    """Every process of the lab, the broker first. `state` keeps the keys and a virtual lab's port.
+
+    The center and the cars get `sources`, by default every file of the lab's that a scenario could name.
+    """
     inventory, keys = lab.inventory, Keyring(state / "keys")
     local = _hub_access(lab, state)
     listen = local.host if lab.backend == "virtual" or _is_loopback(inventory.hub.address) else "0.0.0.0"
@@ -67,14 +74,21 @@ def lab_processes(lab: Lab, state: Path) -> list[Process]:
     ]
     if WORLD in groups:
         on_hub.append(replace(base, name=WORLD, listen=listen, devices=inventory.devices))
-    table = [_sealed(configuration, keys, {}, on_hub=True) for configuration in on_hub]
+    table = [_sealed(lab, configuration, keys, {}, on_hub=True) for configuration in on_hub]
     access = replace(base.access, host=local.host if lab.backend == "virtual" else inventory.hub.address)
     for name, device in inventory.devices.items():
         shipped, files = _with_files(device, lab)
         table.append(
-            _sealed(replace(base, name=name, access=access, devices={name: shipped}), keys, files, False)
+            _sealed(lab, replace(base, name=name, access=access, devices={name: shipped}), keys, files, False)
         )
-    return table
+    code, packages = lab_sources(lab.folder) if sources is None else sources, installed_digest()
+    users = {CENTER, *(name for name, device in inventory.devices.items() if device.drive)}
+    return [
+        process
+        if process.name == BROKER
+        else _with_code(process, code if process.name in users else {}, packages)
+        for process in table
+    ]
 
 
 def publish_access(lab: Lab, state: Path) -> Access:
@@ -150,9 +164,25 @@ def _with_files(device: Device, lab: Lab) -> tuple[Device, dict[str, Path]]:
     return replace(device, camera=camera, detector=detector), files
 
 
-def _sealed(configuration: Configuration, keys: Keyring, files: dict[str, Path], on_hub: bool) -> Process:
+def _sealed(
+    lab: Lab, configuration: Configuration, keys: Keyring, files: dict[str, Path], on_hub: bool
+) -> Process:
+    drivers = Code.of(driver_sources(lab.folder, configuration.devices.values(), configuration.optitrack))
+    configuration, files = replace(configuration, plugins=drivers.mains), files | drivers.files
     digest = hashlib.sha256(msgspec.json.encode(configuration) + keys.public(configuration.name).encode())
     for file in files.values():
         digest.update(file.read_bytes())
     sealed = replace(configuration, digest=digest.hexdigest()[:12])
     return Process(sealed, keys.file(sealed.name), files, on_hub)
+
+
+def _with_code(process: Process, sources: Mapping[str, Source], packages: bytes) -> Process:
+    """Its digest gains a second part. A run ignores that, and checks the very plug-ins that it uses."""
+    if not (sources or packages):
+        return process
+    code, configuration = Code.of(sources), process.configuration
+    digest = hashlib.sha256(msgspec.json.encode(code.mains) + packages).hexdigest()[:8]
+    configuration = replace(
+        configuration, plugins=code.mains | configuration.plugins, digest=f"{configuration.digest}-{digest}"
+    )
+    return Process(configuration, process.key_file, code.files | process.files, process.on_hub)

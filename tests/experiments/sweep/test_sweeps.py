@@ -162,19 +162,15 @@ def test_a_missing_scheduler_is_an_error_in_words(lab, monkeypatch):
 
 
 def test_failed_and_aborted_runs_leave_the_rest(lab):
-    with pytest.raises(LabError, match="3 of 4 runs did not complete"):
-        run_sweep(lab, "failing", ["selector=all,broken", "margin=0.5,0.01"])
+    with pytest.raises(LabError, match="2 of 3 runs did not complete"):
+        run_sweep(lab, "failing", ["selector=all,broken,deadly"])
     results = rows(lab.folder / "failing" / "results.csv")
-    assert [row["status"] for row in results] == ["completed", "aborted", "failed", "failed"]
-    assert results[2]["reason"] == "RuntimeError: a bug in the plug-in"
+    assert [row["status"] for row in results] == ["completed", "aborted", "failed"]
+    assert results[1]["reason"].endswith("at sweep_plug_in.py:17: RuntimeError: a bug in the plug-in")
+    assert results[2]["reason"] == "its worker ended with status -9, 3 times"
     means = rows(lab.folder / "failing" / "means.csv")
-    assert [bool(row["service.cost_per_step"]) for row in means] == [True, False, False, False]
+    assert [bool(row["service.cost_per_step"]) for row in means] == [True, False, False]
     assert "a bug in the plug-in" in (lab.folder / "failing" / "report.html").read_text()
-
-
-def test_a_run_that_kills_every_worker_is_given_up(lab):
-    with pytest.raises(LabError, match="its worker ended with status -9, 3 times"):
-        run_sweep(lab, "deadly", ["selector=deadly"])
 
 
 @pytest.mark.realtime

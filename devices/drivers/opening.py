@@ -1,0 +1,93 @@
+"""Opens the drivers that the inventory names. A built-in codec is trusted, and all else is guarded."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+
+from devices.drivers.guarded import EmulatedSensor, GuardedDrive, GuardedImu, GuardedPoses, GuardedSensor
+from devices.drivers.protocols import Drive, Imu, PoseSource
+from devices.natnet import open_optitrack
+from devices.uart import boards
+from devices.uart.link import Link
+from devices.uart.registry import drive_plugin, imu_plugin, is_codec
+from testbed.errors import InputError, LabError
+from testbed.plugins import Context
+from testbed.plugins.kinds import POSE_SOURCE, SENSOR
+from testbed.plugins.plugin import Plugin
+from testbed.schema.inventory import Device, OptiTrack
+
+log = logging.getLogger(__name__)
+
+
+def open_poses(config: OptiTrack) -> PoseSource:
+    """The lab's ground truth. It returns at once, whether or not that is there."""
+    if config.driver in ("natnet", "natnetclient") and not config.options:
+        return open_optitrack(config)
+    plugin = Plugin.of_inventory(POSE_SOURCE, config.driver, config.options)
+    return GuardedPoses(plugin, plugin.build(config))
+
+
+def open_drive(device: Device, name: str = "", link: Link | None = None) -> Drive:
+    """The device's drive. A codec goes on `link`, or else on its port."""
+    plugin = drive_plugin(device, name)
+    if not is_codec(plugin):
+        return GuardedDrive(plugin, plugin.build(device))
+    if plugin.is_built_in:
+        return boards.open_drive(device, link, plugin)
+    return GuardedDrive(plugin, plugin.run(boards.open_drive, device, link, plugin))
+
+
+def open_imu(device: Device, name: str = "", link: Link | None = None) -> Imu:
+    """The device's IMU, likewise."""
+    plugin = imu_plugin(device, name)
+    if is_codec(plugin):
+        board = boards.open_imu(device, link, plugin)
+        return board if plugin.is_built_in else GuardedImu(plugin, board)
+    imu = GuardedImu(plugin, plugin.build(device))
+    imu.sign = (device.imu and device.imu.yaw_sign) or 1
+    return imu
+
+
+def open_sensor(device: Device, name: str) -> GuardedSensor:
+    """The device's real sensor."""
+    plugin = sensor_plugin(device, name, 0, real=True)
+    return GuardedSensor(plugin, plugin.build(device))
+
+
+def open_virtual_sensor(device: Device, name: str, seed: int) -> EmulatedSensor:
+    """Its stand-in, for one run."""
+    plugin = sensor_plugin(device, name, seed, real=False)
+    return EmulatedSensor(plugin, plugin.build(device))
+
+
+def sensor_plugin(device: Device, name: str, seed: int, real: bool) -> Plugin:
+    """The code of the device's sensor, if that is fit for the backend and takes its options."""
+    assert device.sensor is not None
+    context = Context(SENSOR.name, name, device, seed)
+    plugin = Plugin.of_inventory(SENSOR, device.sensor.kind, device.sensor.options, context)
+    method, other = ("poll", "`virtual` and `bench`") if real else ("sense", "`hardware`")
+    if not hasattr(plugin.code, method):
+        raise InputError(f"{name}: {plugin} has no `{method}`, so it runs only on {other}.")
+    plugin.bound(1)
+    return plugin
+
+
+def standby(device: Device) -> Callable[[], bool]:
+    """For the watchdog: a way to stop the car that is ready now. It says whether the stop left this machine."""
+    plugin = drive_plugin(device)
+    if is_codec(plugin):
+        import serial  # noqa: F401  # now, and not when the car must stop
+
+        stop = partial(boards.stop_now, device, plugin)
+    else:
+        plugin.code = getattr(plugin.code, "standby", plugin.code)
+        stop = plugin.run(plugin.bound(1), device).stop
+
+    def attempt() -> bool:
+        try:
+            return plugin.run(stop) is not False
+        except LabError as error:
+            log.error("the watchdog cannot stop the car: %s", error)
+            return False
+
+    return attempt

@@ -1,0 +1,50 @@
+"""The plan's selector, once for each target."""
+
+import inspect
+from functools import partial
+from typing import Any
+
+from smc.problem import Pick, Problem
+from smc.selection import checked_pick
+from smc.selectors import SELECTORS, Selector
+from testbed.plugins import Context
+from testbed.plugins.kinds import Kind
+from testbed.plugins.plugin import Plugin
+from testbed.schema.plan import Plan
+from testbed.schema.plugins import PluginValues
+
+SELECTOR = Kind("selector", SELECTORS, ("__call__",))
+
+
+class Selectors:
+    """One selector for `smc.service.Service`, which passes each problem on to its vehicle's instance."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._dt, use = plan.dt, plan.use("selector")
+        self._plugins = {
+            name: Plugin(SELECTOR, use, Context("selector", name, plan.devices.get(name), plan.seed))
+            for name in plan.targets
+        }
+        self._selectors = {name: _selector(plugin) for name, plugin in self._plugins.items()}
+
+    def __call__(self, problem: Problem) -> Any:
+        plugin, selector = self._plugins[problem.vehicle], self._selectors[problem.vehicle]
+        problem.time = round(problem.step * self._dt, 6)  # as the scenario counts it
+        if plugin.is_built_in:
+            return selector(problem)
+        pick: Pick = plugin.ask(partial(checked_pick, count=len(problem.names)), selector, problem.copy())
+        return pick
+
+    def recorded(self) -> list[PluginValues]:
+        """What they have recorded since this was last asked."""
+        return [values for plugin in self._plugins.values() for values in plugin.context.take()]
+
+
+def arguments_of(plugin: Plugin) -> int:
+    """A class is built from its options alone, and a function takes the problem before them."""
+    return 0 if inspect.isclass(plugin.code) else 1
+
+
+def _selector(plugin: Plugin) -> Selector:
+    selector: Selector = plugin.bound(1) if arguments_of(plugin) else plugin.build()
+    return selector
