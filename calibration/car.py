@@ -52,6 +52,8 @@ def main(
         raise InputError(
             f"--device must name a car with a `drive`; this lab has {', '.join(cars) or 'none'}."
         )
+    if cars[name].is_differential:
+        raise InputError(f"{name} is a differential car, and this measures only cars that steer.")
     path = out or lab.folder / FOLDER / f"{name}-car.yaml"
     if path.is_dir() or path.suffix.lower() == ".png":
         raise InputError(f"--out {path}: give the name of a file that ends in .yaml.")

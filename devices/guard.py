@@ -16,6 +16,7 @@ REACTION = 0.1  # from a verdict here to the brakes: one heartbeat, the link and
 LINK = 0.02  # the part of it before the board
 CLEARANCE = 0.05
 STANDING = 0.05  # m/s; marker noise alone gives about a tenth of this
+SPINNING = 0.6  # rad/s, likewise
 FRAMES = 4  # in a row, which give three velocities, of which one bad pose cannot spoil the median
 BLIND = 0.15  # a car's place is only a projection when its pose is this old
 NUDGE, NUDGE_TURN = 0.02, 0.1  # beyond these, a car that should stand has been handled
@@ -31,6 +32,7 @@ class Seen(NamedTuple):
     yaw: float
     height: float
     velocity: complex = 0j
+    turn_rate: float = 0.0
 
     def moved_from(self, other: "Seen") -> bool:
         """Whether a car that should stand has been handled in between."""
@@ -140,12 +142,16 @@ class Guard:
     def moving(self, now: float) -> list[str]:
         """The driving cars that are seen to move."""
         seen = set(self._plan.cars).difference(self.unseen(now))
-        return [name for name in self._plan.cars if name in seen and abs(self.cars[name].velocity) > STANDING]
+        return [name for name in self._plan.cars if name in seen and self._moves(name)]
+
+    def _moves(self, name: str) -> bool:
+        seen, may_spin = self.cars[name], self._plan.devices[name].is_differential
+        return abs(seen.velocity) > STANDING or (may_spin and abs(seen.turn_rate) > SPINNING)
 
     def before_start(self) -> str | None:
         """Why the cars, all of which are seen, may not start from where they stand."""
         for name, bounds in self._bounds.items():
-            (time, position, yaw, height, _), track = self.cars[name], bounds.track
+            (time, position, yaw, height, *_), track = self.cars[name], bounds.track
             index = track.join(position.real, position.imag, yaw)
             place = complex(track.points[index])
             if (
@@ -180,7 +186,7 @@ class Guard:
         return None
 
     def _motion(self, name: str, now: float) -> _Motion:
-        time, position, yaw, _, velocity = self.cars[name]
+        time, position, yaw, _, velocity, _ = self.cars[name]
         speed, direction = abs(velocity), cmath.rect(1, yaw)
         gone = name not in self._plan.cars and now - time >= self._plan.safety.truth_timeout
         if speed < STANDING or gone:  # a parked car stays where it was seen
@@ -224,6 +230,7 @@ def _consensus(frames: list[Seen]) -> Seen:
         last.yaw + sorted(wrap(frame.yaw + rate * age - last.yaw) for frame, age in recent)[1],
         sorted(frame.height for frame, _ in recent)[1],
         velocity * cmath.rect(1, rate * (last.time - frames[0].time) / 2),  # the median is of the middle
+        rate,
     )
 
 

@@ -6,6 +6,7 @@ A driver stamps `captured` on the clock that it is polled with; the host moves i
 from msgspec import Struct
 
 from testbed.geometry import Pose, Vector
+from testbed.schema.plugins import PluginValues
 
 
 class DriveReading(Struct, frozen=True):
@@ -66,3 +67,25 @@ class Scene(Struct, frozen=True):
     captured: float
     frame: int
     cars: dict[str, Pose]
+
+
+class Observation(Struct, frozen=True):
+    """A ready measurement of one car: y = C (x, y, heading, speed) + v, where v has covariance V.
+
+    For a distance, give the `anchor` that it is from, in place of C. Arrays will do for the lists.
+    """
+
+    captured: float
+    vehicle: str | None  # None means the run's only target
+    y: list[float]
+    V: list[list[float]]
+    C: list[list[float]] = []
+    anchor: Vector | None = None
+
+
+class PluginReport(Struct, frozen=True):
+    """What a plug-in driver has recorded, and how it has failed if it has."""
+
+    captured: float
+    values: list[PluginValues]
+    failure: str | None

@@ -2,7 +2,7 @@
 
 The agent starts this as a process in a session of its own, and writes it one byte for each drive command: the
 hundredths of a second within which the next must come, or zero if the car stands. It closes its standard
-output once it is on watch.
+output once it is on watch, after writing there why it could not stop the car, if it could not.
 """
 
 import fcntl
@@ -14,12 +14,17 @@ import subprocess
 import sys
 import termios
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from pathlib import Path
 
 import msgspec
 
-from devices.uart.boards import stop_now
+from devices.drivers.opening import standby
+from testbed.errors import LabError
+from testbed.plugins import shelf
+from testbed.plugins.pinning import split
 from testbed.schema.inventory import USUAL_TIMEOUT, Device
 
 BEYOND = 0.07  # a step more than the agent's own time-outs, so one that wakes after this stop keeps to it
@@ -37,6 +42,8 @@ class Watchdog:
     def __init__(self, device: Device) -> None:
         self._command = [sys.executable, "-m", __name__, msgspec.json.encode(device).decode()]
         self._helper = ThreadPoolExecutor(thread_name_prefix="watchdog")
+        if device.drive and (parts := split(device.drive.driver)) and (source := shelf.named(parts[0])):
+            self._command += [parts[0], str(source.places[source.main])]
         self._spawn()
         self.arm()
 
@@ -60,6 +67,17 @@ class Watchdog:
         os.set_blocking(self._pulses.fileno(), False)
         self._unread_since: float | None = None
         self._starting = True
+        self._said = b""
+
+    @property
+    def failure(self) -> str | None:
+        """Why it has no way to stop the car."""
+        self._said += self._ready.read(4096) if self._is_on_watch() else b""
+        return (
+            f"the watchdog could not stop the car, since {self._said.decode(errors='replace')}"
+            if self._said
+            else None
+        )
 
     def arm(self, timeout: float = USUAL_TIMEOUT) -> None:
         """Wait until it is on watch. On a busy Pi, its start takes longer than a car may go unwatched."""
@@ -118,24 +136,32 @@ class Watchdog:
         self._helper.shutdown(wait=False)
 
 
-def watch(device: Device) -> None:
+def watch(stop: Callable[[], bool]) -> None:
     """Read standard input until the agent has gone and the car has been told to stand."""
     timeout = None  # set while the car moves
     while True:
         if not select.select([0], [], [], timeout)[0]:
-            timeout = None if stop_now(device) else timeout
+            timeout = None if stop() else timeout
         elif pulses := os.read(0, 4096):
             timeout = pulses[-1] / 100 or None
         else:
             break
     deadline = time.monotonic() + PATIENCE
-    while timeout and not stop_now(device) and time.monotonic() < deadline:
+    while timeout and not stop() and time.monotonic() < deadline:
         time.sleep(0.05)
 
 
-if __name__ == "__main__":
-    import serial  # noqa: F401  # now, and not when the car must stop
+def _get_ready(device: str, file: str = "", main: str = "") -> Callable[[], bool]:
+    with open(os.dup(1), "wb", buffering=0) as agent:  # noqa: PTH123
+        os.dup2(2, 1)
+        try:
+            shelf.admit_shipped(Path(), {file: main} if file else {})
+            return standby(msgspec.json.decode(device, type=Device))
+        except LabError as error:
+            agent.write(str(error).encode())
+            return lambda: False
 
+
+if __name__ == "__main__":
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # it ends with its agent, never before
-    os.dup2(2, 1)
-    watch(msgspec.json.decode(sys.argv[1], type=Device))
+    watch(_get_ready(*sys.argv[1:]))

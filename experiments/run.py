@@ -15,8 +15,10 @@ def main(
     level: Annotated[
         str | None, typer.Option(metavar="N", help="A service level, or a box [x,y,ψ,v].")
     ] = None,
-    selector: Annotated[str | None, typer.Option(metavar="S", help="certified, paper, exact, …")] = None,
-    estimator: Annotated[str | None, typer.Option(metavar="E", help="paper or robust.")] = None,
+    selector: Annotated[
+        str | None, typer.Option(metavar="S", help="certified, paper, exact, … or FILE.py:NAME")
+    ] = None,
+    estimator: Annotated[str | None, typer.Option(metavar="E", help="paper, robust or FILE.py:NAME.")] = None,
     seed: Annotated[int | None, typer.Option(metavar="N", help="Of all scripted and virtual noise.")] = None,
     settings: Annotated[
         list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change any key; may be repeated.")

@@ -34,12 +34,22 @@ class Problem:
     box: Array
     """The d requested bounds k."""
     alpha: float
+    vehicle: str = ""
+    """Whose request this is, with its step and its time. `select` knows none of them."""
+    step: int = 0
+    time: float = 0.0
     information: Array = field(init=False)
     """P⁻¹."""
     _outcomes: dict[bytes, tuple[Array, list[float]]] = field(init=False, default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         self.information = np.linalg.inv(self.covariance)
+
+    def copy(self) -> "Problem":
+        """One that a selector may spoil."""
+        arrays = self.costs, self.gains, self.covariance, self.box
+        costs, gains, covariance, box = (array.copy() for array in arrays)
+        return replace(self, names=list(self.names), costs=costs, gains=gains, covariance=covariance, box=box)
 
     def mask(self, indices: Sequence[int]) -> Mask:
         """One flag per sensor, set for those in `indices`."""

@@ -109,7 +109,7 @@ def choose(problem: Problem, selector: Selector, ceiling: float | None) -> tuple
     """Run a selector, hold it to the ceiling, and judge the result on (12) whatever the selector believes."""
     if ceiling is not None and ceiling != math.inf:
         check_cost(ceiling, "the ceiling")
-    indices, optimal = _checked(selector(problem), len(problem.costs))
+    indices, optimal = checked_pick(selector(problem), len(problem.costs))
     chosen = problem.mask(indices)
     capped = ceiling is not None and bool(problem.costs.dot(chosen) > ceiling * (1 + ROUNDING))
     if ceiling is not None and capped:
@@ -123,7 +123,8 @@ def choose(problem: Problem, selector: Selector, ceiling: float | None) -> tuple
     return chosen, Choice(selected, cost, posterior, bounds, verdict, optimal, capped)
 
 
-def _checked(answer: Pick | Iterable[int], count: int) -> Pick:
+def checked_pick(answer: Pick | Iterable[int], count: int) -> Pick:
+    """A selector's answer, or `SmcError` unless that is indices of the `count` sensors."""
     given, optimal = answer if isinstance(answer, Pick) else (answer, False)
     try:
         indices = [-1 if isinstance(index, bool) else operator.index(index) for index in given]
@@ -131,4 +132,4 @@ def _checked(answer: Pick | Iterable[int], count: int) -> Pick:
         indices = [-1]
     if indices and not 0 <= min(indices) <= max(indices) < count:
         raise SmcError(f"a selector must return indices below {count}, the number of sensors, not {given!r}")
-    return Pick(indices, optimal)
+    return Pick(indices, bool(optimal))

@@ -118,7 +118,7 @@ class Service:
         offers = book.live(a.time, reach_back=self._robust)
         try:
             offers = linearized(offers, a, robust=self._robust)
-            b = session.fuse(a, offers, partial(self._buy, box, a.ceiling))
+            b = session.fuse(a, offers, partial(self._buy, box, a))
         except (SmcError, np.linalg.LinAlgError) as error:
             return Refusal(a.vehicle, f"no selection could be made: {error}")
         account.step, account.unconfirmed = a.step, [offer for offer in offers if offer.sensor in b.payments]
@@ -188,7 +188,7 @@ class Service:
     def _buy(
         self,
         box: Array,
-        ceiling: float | None,
+        a: MessageA,
         offers: Sequence[MessageC],
         state: Array,
         P: Array,
@@ -199,9 +199,8 @@ class Service:
         """Select, then update in information form (6), where the chosen sensors simply add up."""
         weighted = np.linalg.solve(V, C).transpose(0, 2, 1)
         names, costs = [offer.sensor for offer in offers], np.array([offer.cost for offer in offers], float)
-        problem = Problem(
-            names, costs, weighted @ C, P, box, alpha_for(box.tolist(), self._p, self._certificate)
-        )
-        chosen, choice = choose(problem, self._selector, ceiling)
+        scale = alpha_for(box.tolist(), self._p, self._certificate)
+        problem = Problem(names, costs, weighted @ C, P, box, scale, a.vehicle, a.step, a.time)
+        chosen, choice = choose(problem, self._selector, a.ceiling)
         evidence = chosen.dot((weighted @ innovations[:, :, None])[:, :, 0])
         return Fused(state + choice.covariance.dot(evidence), choice, box)

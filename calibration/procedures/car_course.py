@@ -6,7 +6,7 @@ import math
 import numpy as np
 from msgspec.structs import replace
 
-from devices.uart.registry import drive_codec
+from devices.uart.registry import steering_range
 from devices.virtual.world import World
 from experiments.planning.fit_to_lab import make_plan
 from experiments.planning.scenario import read_scenario
@@ -65,7 +65,7 @@ def _with_moves(
 def _eight(lab: Lab, name: str, centre: complex | None) -> tuple[str, float]:
     """The gentlest figure of eight that fits, as a scenario's `path`, and the steering angle on its loops."""
     device, arena = lab.inventory.devices[name], lab.inventory.arena
-    reach = min(abs(end) for end in drive_codec(device).steering_range())
+    reach = min(abs(end) for end in steering_range(device))
     middle, half = (
         complex(sum(arena.x), sum(arena.y)) / 2,
         complex(arena.x[1] - arena.x[0], arena.y[1] - arena.y[0]) / 2,

@@ -8,7 +8,7 @@ from calibration.procedures.car_course import STAIR, STAIRS, course
 from calibration.solvers.car_fit import Drive, check_nudge, fit_car
 from calibration.solvers.car_plot import plot_fit
 from devices.readings import DriveReading, ImuReading
-from devices.uart.registry import drive_codec
+from devices.uart.registry import steering_range
 from devices.virtual.world import starting_place
 from experiments.running.carry_out import record_run
 from experiments.running.terminal import Display
@@ -61,7 +61,7 @@ def _drive(lab: Lab, plan: Plan, name: str, fast: bool) -> Drive:
     if ended.status != "completed":
         raise LabError(f"{(ended.reason or '').rstrip('.')}. The recording is in {folder}.")
     run, device = Run(folder, [Truth, DriveCommand, DriveReading, ImuReading]), plan.devices[name]
-    right, left = drive_codec(device).steering_range()
+    right, left = steering_range(device)
     commands = [
         (at, one.speed, min(max(one.steering, right), left)) for _, at, one in run.of(DriveCommand, name)
     ]

@@ -7,10 +7,11 @@ import numpy as np
 from calibration.common.least_squares import Array, block_deviation
 from calibration.common.run_truth import healthy
 from calibration.solvers.camera_noise import APART, autocorrelation, fit_decay
+from devices.methods.estimating import own_model
 from experiments.storage.recorded_run import Run
-from smc.models import HEADING, find_model
+from smc.models import HEADING, MODELS, find_model
 from smc.noise import PROCESS_STEP, LastingError
-from testbed.errors import LabError
+from testbed.errors import LabError, say
 from testbed.geometry import wrap
 from testbed.recording.record_kinds import StepInput
 
@@ -98,7 +99,12 @@ def _step_errors(run: Run, car: str) -> Array:
     steps = run.messages(StepInput, car)
     if len(steps) < MIN_READINGS:
         raise _too_short(run, car)
-    model = find_model(run.plan.model, run.plan.devices[car].wheelbase)
+    name, device = run.plan.model, run.plan.devices[car]
+    model = own_model(device)
+    if run.plan.use("model").file:  # a recording's naming a file is no reason to run it
+        say(f"warning: Q is fitted to the built-in motion model, and not to {name}.")
+    elif name not in MODELS:
+        model = find_model(name, device.wheelbase)
     states = run.truth(car, [step.time for step in steps])
     predicted = [
         model.step(state, step.control, run.plan.dt) for state, step in zip(states, steps[1:], strict=False)

@@ -1,15 +1,18 @@
 """One agent in one run: its parts, its share of the timeline, and its answers to the runner."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 from msgspec import Struct
 
 from devices.agents.link import Link
 from devices.agents.part import ALL, RECORD, RESOLUTION, Output, Outputs, Part
 from devices.agents.timeline import Timeline
+from devices.readings import PluginReport
 from smc.messages import MessageA, MessageB, MessageC
 from testbed.bus.messages import Cue, Halt, Held, Prepare, Progress, Start
+from testbed.plugins import PluginError
 from testbed.recording.record_kinds import Applied, Health, Joined
 
 PROGRESS_PERIOD = 0.1
@@ -21,7 +24,7 @@ class Agent:
     def __init__(self, name: str, prepare: Prepare, parts: list[Part], now: float) -> None:
         self.name, self.run = name, prepare.run
         self.wake = self._next_progress = now
-        self._parts = parts
+        self._parts, self._failed = parts, list[Part]()
         self._hearers = {
             kind: [part for part in parts if kind in part.hears] for p in parts for kind in p.hears
         }
@@ -49,6 +52,9 @@ class Agent:
             if message.run == self.run:
                 self._timeline.hear(message)
                 self._next_progress = now
+        elif isinstance(message, PluginReport):
+            yield from ((values, RECORD) for values in message.values)
+            yield from self.fail(now, message.failure) if message.failure else ()
         else:
             if isinstance(message, Health):
                 self._problem = message.problem
@@ -74,8 +80,8 @@ class Agent:
                 self._hand_over(now, peer, message) if isinstance(message, MessageB) else [(message, peer)]
             )
         for part in self._parts:
-            while part.wake <= due:
-                yield from self._through_link(now, part.tick(now))
+            while part.wake <= due and part not in self._failed:
+                yield from self._attempt(now, part, partial(part.tick, now))
         if self._next_progress <= due:
             self._next_progress = now + PROGRESS_PERIOD
             waiting_for = self._waiting_for(now)
@@ -86,6 +92,13 @@ class Agent:
             )
         self._plan_wake(now)
 
+    def fail(self, now: float, why: str) -> list[Output]:
+        """A plug-in has failed: stop this agent's car, and have the runner end the run."""
+        halt = Halt("plugin", why)
+        if self._halt is None or self._halt.cause != halt.cause:
+            self._halt, self.wake, self._next_progress = halt, now, now
+        return list(self._hand_over(now, self.name, halt))
+
     def _begin(self, now: float, start: float) -> None:
         self._start = start
         for part in self._parts:
@@ -93,7 +106,15 @@ class Agent:
 
     def _hand_over(self, now: float, sender: str, message: Struct) -> Iterator[Output]:
         for part in self._hearers.get(type(message), ()):
-            yield from self._through_link(now, part.receive(now, sender, message))
+            if part not in self._failed:
+                yield from self._attempt(now, part, partial(part.receive, now, sender, message))
+
+    def _attempt(self, now: float, part: Part, work: Callable[[], Outputs]) -> Iterator[Output]:
+        try:
+            yield from self._through_link(now, work())
+        except PluginError as error:
+            self._failed.append(part)
+            yield from self.fail(now, str(error))
 
     def _through_link(self, now: float, outputs: Outputs) -> Iterator[Output]:
         for message, to in outputs:
@@ -108,7 +129,7 @@ class Agent:
     def _plan_wake(self, now: float) -> None:
         wake, held = min(self._next_event(), self._link.wake), None
         for part in self._parts:
-            wake, held = min(wake, part.wake), held or part.held
+            wake, held = min(wake, math.inf if part in self._failed else part.wake), held or part.held
             if part.halt is not None and self._halt is None:
                 self._halt, self._next_progress = part.halt, now
         if held != self._held:

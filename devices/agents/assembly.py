@@ -9,17 +9,30 @@ from devices.agents.observer import IdealObserver, Observer
 from devices.agents.odometer import Odometer
 from devices.agents.part import Part
 from devices.agents.pilot import Pilot
+from devices.agents.provider import Provider
 from devices.agents.rehearsal import Rehearsal
 from devices.agents.target import Target
 from devices.agents.vehicle import OwnPose, Vehicle
 from testbed.bus.messages import Prepare
 from testbed.bus.routes import CENTER, MOCAP
 from testbed.lab.calibration_files import camera_pose, car_surfaces
+from testbed.plugins import PluginError
+from testbed.plugins.pinning import check_held
 from testbed.schema.inventory import Device
 
 
 def assemble(name: str, prepare: Prepare, now: float, installed: Device | None, folder: Path) -> Agent:
     """An agent's logic, from nothing. `installed` names its calibration files in `folder`."""
+    try:
+        check_held(name, prepare.plan.plugins)
+        return Agent(name, prepare, _parts(name, prepare, installed, folder), now)
+    except PluginError as error:
+        refusing = Agent(name, prepare, [], now)
+        refusing.fail(now, str(error))
+        return refusing
+
+
+def _parts(name: str, prepare: Prepare, installed: Device | None, folder: Path) -> list[Part]:
     plan = prepare.plan
     parts: list[Part] = []
     if name == CENTER:
@@ -30,7 +43,7 @@ def assemble(name: str, prepare: Prepare, now: float, installed: Device | None, 
         parts.append(IdealObserver(name, plan))
     elif installed is not None and name in plan.devices:
         parts += _device_parts(name, prepare, installed, folder)
-    return Agent(name, prepare, parts, now)
+    return parts
 
 
 def _device_parts(name: str, prepare: Prepare, installed: Device, folder: Path) -> list[Part]:
@@ -49,4 +62,6 @@ def _device_parts(name: str, prepare: Prepare, installed: Device, folder: Path) 
     if installed.camera is not None and name in plan.cameras:
         surfaces = car_surfaces(installed, folder, plan.devices)
         parts.append(Observer(name, plan, *camera_pose(installed, folder), pose, surfaces))
+    if installed.sensor is not None and plan.devices[name].sensor is not None:
+        parts.append(Provider(name, plan))
     return [part for part in parts if part is not None]

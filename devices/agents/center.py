@@ -3,6 +3,7 @@
 from msgspec import Struct
 
 from devices.agents.part import RECORD, Outputs, Part
+from devices.methods.selecting import Selectors
 from smc.messages import EndService, MessageA, MessageB, MessageC, Refusal
 from smc.service import Service
 from testbed.recording.record_kinds import Notice
@@ -19,10 +20,11 @@ class Center(Part):
     hears = (MessageA, MessageC, EndService)
 
     def __init__(self, plan: Plan) -> None:
+        self._selectors = Selectors(plan)
         self.service = Service(
             plan.levels,
-            selector=plan.selector,
-            estimator=plan.estimator,
+            selector=self._selectors,
+            estimator="robust" if plan.estimator == "robust" else "paper",
             p=plan.p,
             figures=plan.figures,
             certificate=plan.certificate,
@@ -49,6 +51,7 @@ class Center(Part):
         if isinstance(answer, MessageB):
             yield answer, sender
         yield message, RECORD
+        yield from ((values, RECORD) for values in self._selectors.recorded())
         if isinstance(answer, MessageB):
             yield answer, RECORD
         elif answer is not None:

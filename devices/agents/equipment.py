@@ -8,10 +8,10 @@ from msgspec import Struct
 
 from devices.agents.part import ALL, HOST, Output
 from devices.agents.peripherals import Peripherals, virtual_camera
-from devices.natnet import Mocap, open_optitrack
-from devices.readings import MocapFrame, Scene
-from devices.uart.boards import open_drive, open_imu
-from devices.virtual.camera import VirtualCamera
+from devices.drivers import PoseSource
+from devices.drivers.guarded import Guarded, GuardedDrive
+from devices.drivers.opening import open_drive, open_imu, open_poses, open_sensor, open_virtual_sensor
+from devices.readings import MocapFrame, PluginReport, Scene
 from devices.virtual.wires import WiredWorld, wired_device, wired_optitrack
 from devices.vision.camera_process import CameraProcess
 from devices.watchdog import Watchdog
@@ -94,10 +94,13 @@ class Attachments(Equipment):
         self._wires: Wires | None = None
         self._plan: Plan | None = None
         self._trouble: str | None = NO_WORLD
+        self._failures: list[str] = []  # that end the run which is being prepared
         if configuration.backend == "hardware":
             self._open_serial(self._device)
             if self._device.camera is not None:
                 self._peripherals.camera = CameraProcess(self._device, configuration.folder)
+            if self._device.sensor is not None:
+                self._peripherals.sensor = open_sensor(self._device, self._name)
 
     @property
     def problem(self) -> str | None:
@@ -111,12 +114,12 @@ class Attachments(Equipment):
         if now < self.wake:
             return ()
         self.wake = now + POLL_PERIOD
-        return [(reading, HOST) for reading in self._peripherals.poll(now)]
+        reports, self._failures = [PluginReport(now, [], failure) for failure in self._failures], []
+        return [(reading, HOST) for reading in (*self._peripherals.poll(now), *reports)]
 
     def hear(self, message: Wires | Scene) -> None:
         if isinstance(message, Scene):
-            if isinstance(self._peripherals.camera, VirtualCamera):
-                self._peripherals.camera.expose(message)
+            self._peripherals.expose(message)
         elif message != self._wires and self._name in message.devices:
             self.close()
             self._wires = message
@@ -124,6 +127,7 @@ class Attachments(Equipment):
                 wired_device(self._name, self._device, message, self._configuration.access.host)
             )
             self._open_virtual_camera()
+            self._open_virtual_sensor()
 
     def look(self) -> Struct | None:
         return self._peripherals.camera.snapshot() if self._peripherals.camera else None
@@ -132,13 +136,18 @@ class Attachments(Equipment):
         self._plan, self._peripherals.snapshots = plan, plan.snapshots
         if self._watchdog is not None:
             self._watchdog.arm(plan.safety.longest)
+            self._failures += filter(None, [self._watchdog.failure])
         self._open_virtual_camera()
+        self._open_virtual_sensor()
 
     def drive(self, command: DriveCommand) -> None:
-        if self._watchdog is not None and command.speed:
+        moving, board = self._device.moves(command.speed, command.steering), self._peripherals.board
+        if self._watchdog is not None and moving:
             self._watchdog.feed(moving=True)
         self._peripherals.drive(command)
-        if self._watchdog is not None and not command.speed:
+        if self._watchdog is not None and not (
+            moving or (isinstance(board, GuardedDrive) and board.unstopped)
+        ):
             self._watchdog.feed(moving=False)
 
     def end(self) -> None:
@@ -154,9 +163,20 @@ class Attachments(Equipment):
     def _open_serial(self, device: Device) -> None:
         self._trouble = None
         if device.drive is not None:
-            self._peripherals.board, self._watchdog = open_drive(device), Watchdog(device)
+            self._peripherals.board, self._watchdog = open_drive(device, self._name), Watchdog(device)
         if device.imu is not None:
-            self._peripherals.imu = open_imu(device)
+            self._peripherals.imu = open_imu(device, self._name)
+
+    def _open_virtual_sensor(self) -> None:
+        if self._configuration.backend == "hardware" or self._device.sensor is None or self._plan is None:
+            return
+        if self._peripherals.sensor is not None:
+            self._peripherals.sensor.close()
+        self._peripherals.sensor = None
+        try:
+            self._peripherals.sensor = open_virtual_sensor(self._device, self._name, self._plan.seed)
+        except LabError as error:
+            self._failures.append(str(error))
 
     def _open_virtual_camera(self) -> None:
         if self._wires is None or self._device.camera is None:
@@ -173,12 +193,12 @@ class Attachments(Equipment):
 
 
 class MotiveLink(Equipment):
-    """The connection to the real Motive, or to the virtual one."""
+    """The connection to the lab's pose source, or to the virtual Motive."""
 
     def __init__(self, configuration: Configuration) -> None:
         assert configuration.optitrack is not None
         hardware = configuration.backend == "hardware"
-        self._client: Mocap | None = open_optitrack(configuration.optitrack) if hardware else None
+        self._client: PoseSource | None = open_poses(configuration.optitrack) if hardware else None
         self._takes = hardware and configuration.optitrack.record_takes
         self._port: int | None = None
         self._newest: MocapFrame | None = None
@@ -199,11 +219,13 @@ class MotiveLink(Equipment):
         for frame in self._client.poll(now) if self._client else ():
             self._newest = frame
             yield frame, HOST
+        if isinstance(self._client, Guarded):
+            yield from ((report, HOST) for report in self._client.reports(now))
 
     def hear(self, message: Wires | Scene) -> None:
         if isinstance(message, Wires) and message.motive != self._port:
             self.close()
-            self._port, self._client = message.motive, open_optitrack(wired_optitrack(message))
+            self._port, self._client = message.motive, open_poses(wired_optitrack(message))
 
     def look(self) -> Struct | None:
         return self._newest

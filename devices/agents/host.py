@@ -137,7 +137,7 @@ class Host:
                     self._equipment.apply(message.event)
             elif to == BOARD:
                 assert isinstance(message, DriveCommand)
-                if not message.speed or self._now() - now < STALE:
+                if not (message.speed or message.steering) or self._now() - now < STALE:
                     self._equipment.drive(message)
             else:
                 if isinstance(message, MessageA):

@@ -1,13 +1,14 @@
 """A target's estimation, from one step's inputs to its estimate. Replay runs this on recorded inputs."""
 
 import math
+from collections.abc import Sequence
 
-from smc.estimator import make_estimator
+from devices.methods.estimating import Estimation
 from smc.messages import EndService, Measurement, MessageA, MessageB
-from smc.models import find_model
 from smc.noise import PROCESS_STEP
 from testbed.recording.record_kinds import Estimate, StepInput
 from testbed.schema.plan import Plan
+from testbed.schema.plugins import PluginValues
 
 _ROWS = [[float(row == column) for column in range(4)] for row in range(4)]
 
@@ -15,7 +16,7 @@ _ROWS = [[float(row == column) for column in range(4)] for row in range(4)]
 class OnboardFilter:
     """The plan's estimator, fed with a target's readings."""
 
-    def __init__(self, name: str, plan: Plan, first: StepInput) -> None:
+    def __init__(self, name: str, plan: Plan, first: StepInput, loaded: Estimation | None = None) -> None:
         assert first.initial is not None
         noise, figures = plan.noise, plan.figures if plan.estimator == "robust" else None
         Q = [q * plan.dt / PROCESS_STEP for q in figures.process] if figures else list(noise.process)
@@ -23,17 +24,8 @@ class OnboardFilter:
         self._heading_variance = fitted.get("heading") or noise.heading_variance
         self._speed_variance = fitted.get("speed") or noise.speed_variance
         self._drops_repeats, self._last_fix = plan.estimator == "robust", list[float]()
-        self.estimator = make_estimator(
-            plan.estimator,
-            find_model(plan.model, plan.devices[name].wheelbase),
-            Q,
-            first.initial,
-            [noise.initial] * 4,
-            dt=plan.dt,
-            p=plan.p,
-            figures=figures,
-            certificate=plan.certificate,
-        )
+        self.estimation = loaded or Estimation(name, plan)
+        self.estimator = self.estimation.estimator(Q, first.initial, [noise.initial] * 4, figures)
 
     def step(self, inputs: StepInput) -> None:
         """Predict, and update from the onboard readings."""
@@ -59,10 +51,13 @@ class OnboardFilter:
 class Navigator:
     """The filter that the car steers on, and a second one that is never helped, for comparison."""
 
-    def __init__(self, name: str, plan: Plan, first: StepInput) -> None:
+    def __init__(
+        self, name: str, plan: Plan, first: StepInput, loaded: Sequence[Estimation | None] = (None, None)
+    ) -> None:
+        """`loaded` is the two filters' code, where there is no time to load it now."""
         self._name, self._plan, self._input = name, plan, first
         self._answer: MessageB | None = None
-        self._filter, self._alone = OnboardFilter(name, plan, first), OnboardFilter(name, plan, first)
+        self._filter, self._alone = (OnboardFilter(name, plan, first, one) for one in loaded)
         self._assisted = self._filter.estimator
 
     @property
@@ -86,6 +81,11 @@ class Navigator:
     def end(self) -> EndService:
         """The message that closes the service session."""
         return self._assisted.end(self._name)
+
+    def recorded(self) -> list[PluginValues]:
+        """What the plug-ins of the filter that the car steers on have recorded since this was last asked."""
+        self._alone.estimation.recorded()
+        return self._filter.estimation.recorded()
 
     def close(self, round_trip: float | None = None) -> Estimate:
         """Finish the step, once. The second filter runs only now, so that it never delays Message A."""

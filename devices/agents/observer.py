@@ -24,7 +24,7 @@ BEACONS_KEPT = 10
 FRAME_LIFE = 1.0
 
 
-class _Seller(Part):
+class Seller(Part):
     """A sensor with a price, which the scenario may change, and a scripted fault."""
 
     def __init__(self, name: str, plan: Plan, cost: float) -> None:
@@ -38,7 +38,7 @@ class _Seller(Part):
             self._cost = event.price
 
 
-class Observer(_Seller):
+class Observer(Seller):
     """Offers each target that it can tell apart from the other cars, in every frame."""
 
     hears = (Sightings, Beacon, Snapshot)
@@ -130,7 +130,7 @@ def _predict(beacons: deque[Beacon], time: float) -> tuple[float, float, float, 
     return x + driven * math.cos(heading), y + driven * math.sin(heading), heading, beacon.spread
 
 
-class IdealObserver(_Seller):
+class IdealObserver(Seller):
     """A simulation's sensor: the truth plus white noise, at every step and at once."""
 
     hears = (Truth,)

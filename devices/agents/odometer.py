@@ -20,7 +20,7 @@ class Odometer(Part):
 
     def __init__(self, name: str, prepare: Prepare, pilot: Pilot) -> None:
         self._run, self._dt, self._pilot = prepare.run, prepare.plan.dt, pilot
-        self._wheelbase = prepare.plan.devices[name].wheelbase
+        self._device = prepare.plan.devices[name]
         self._time: float | None = None
         self._heard = -math.inf
         self._told = self._steered = self._counted = self._speed = self._heading = 0.0
@@ -45,7 +45,7 @@ class Odometer(Part):
         self._told += command.speed * dt
         self._steered += command.steering * dt
         self._speed += (command.speed - self._speed) * -math.expm1(-dt / USUAL_LAG)
-        turn = self._speed * math.tan(command.steering) / self._wheelbase * dt
+        turn = self._device.turn_rate(self._speed, command.steering) * dt
         self._position += cmath.rect(self._speed * dt, self._heading + turn / 2)
         self._heading += turn
         yaws, self._yaws = self._yaws, []

@@ -7,8 +7,9 @@ from typing import Protocol
 
 from msgspec import Struct
 
-from devices.readings import Sightings
-from devices.uart.boards import DriveBoard, ImuBoard
+from devices.drivers import Drive, Imu
+from devices.drivers.guarded import EmulatedSensor, Guarded, GuardedSensor
+from devices.readings import Scene, Sightings
 from devices.virtual.camera import VirtualCamera, open_virtual_camera
 from testbed.lab.calibration_files import camera_pose
 from testbed.recording.record_kinds import DriveCommand
@@ -28,26 +29,29 @@ class Camera(Protocol):
 
 @dataclass
 class Peripherals:
-    """Whichever of a drive board, an IMU and a camera the device has."""
+    """Whichever of a drive, an IMU, a camera and a sensor the device has."""
 
-    board: DriveBoard | None = None
-    imu: ImuBoard | None = None
+    board: Drive | None = None
+    imu: Imu | None = None
     camera: Camera | None = None
     snapshots: float | None = None  # seconds between images
+    sensor: GuardedSensor | None = None
     _next_snapshot: float = -math.inf
 
     @property
     def problem(self) -> str | None:
         """What is wrong with them, with the fix."""
-        drivers = (self.board, self.imu, self.camera)
-        return " ".join(driver.problem for driver in drivers if driver and driver.problem) or None
+        drivers = (self.board, self.imu, self.camera, self.sensor)
+        return " ".join(filter(None, (driver.problem for driver in drivers if driver))) or None
 
     def poll(self, now: float) -> list[Struct]:
         """Every reading that has arrived."""
         readings: list[Struct] = []
-        for driver in (self.board, self.imu, self.camera):
+        for driver in (self.board, self.imu, self.camera, self.sensor):
             if driver is not None:
                 readings += driver.poll(now)
+            if isinstance(driver, Guarded):
+                readings += driver.reports(now)
         if (
             self.camera
             and self.snapshots
@@ -58,6 +62,12 @@ class Peripherals:
             readings.append(image)
         return readings
 
+    def expose(self, scene: Scene) -> None:
+        """Show the truth to a virtual camera or sensor."""
+        for eye in (self.camera, self.sensor):
+            if isinstance(eye, (VirtualCamera, EmulatedSensor)):
+                eye.expose(scene)
+
     def drive(self, command: DriveCommand) -> None:
         """Pass a command to the board. Standing with straight wheels is sent as the board's own stop."""
         if self.board is not None and (command.speed or command.steering):
@@ -67,10 +77,10 @@ class Peripherals:
 
     def close(self) -> None:
         """Stop the car and release everything."""
-        for driver in (self.board, self.imu, self.camera):
+        for driver in (self.board, self.imu, self.camera, self.sensor):
             if driver is not None:
                 driver.close()
-        self.board = self.imu = self.camera = None
+        self.board = self.imu = self.camera = self.sensor = None
 
 
 def virtual_camera(

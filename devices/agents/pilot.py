@@ -9,8 +9,11 @@ from msgspec.structs import replace
 from devices.agents.part import BOARD, RECORD, Outputs, Part, is_due
 from devices.agents.trim import Trim
 from devices.control import Follower
+from devices.control.controllers import CONTROLLER
 from devices.readings import DriveReading
 from testbed.bus.messages import Estop, Halt, Heartbeat, Held, Prepare, Stop
+from testbed.plugins import Context
+from testbed.plugins.plugin import Plugin
 from testbed.recording.record_kinds import DriveCommand, Health
 from testbed.schema.events import Event
 from testbed.schema.plan import Move
@@ -27,22 +30,29 @@ STOP = DriveCommand(0.0, 0.0)
 class Pilot(Part):
     """Follows the path while all is well. It drives on after a hold, but never after a stop."""
 
-    hears = (Heartbeat, Estop, Stop, DriveReading, Health)
+    hears = (Heartbeat, Estop, Stop, DriveReading, Health, Halt)
 
     def __init__(self, name: str, prepare: Prepare) -> None:
         plan = prepare.plan
         self.command = STOP  # what the car should do, before the trim
         self.trim = Trim(plan.cars[name].figures)
-        self.measured_speed = 0.0
+        self._counted: float | None = None
         self._run, self._dt, self._duration = prepare.run, plan.dt, plan.duration
         self._name, self._safety, self._leg = name, plan.safety, 0
         self._drive = plan.devices[name].drive
-        self._follower = Follower(plan.cars[name], plan.devices[name])
+        context = Context(CONTROLLER.name, name, plan.devices[name], plan.seed)
+        controller = Plugin(CONTROLLER, plan.use(CONTROLLER.name), context)
+        self._follower, self._steps = Follower(plan.cars[name], plan.devices[name], controller), 0
         self._end = math.inf  # known once the start is
         self._stopped = False
         self._hub_heard = self._board_heard = -math.inf
         self._voltage, self._low_readings = math.inf, 0
         self._uncertainty = 0.0
+
+    @property
+    def measured_speed(self) -> float:
+        """By its encoder, or as commanded if its drive reports no speed."""
+        return self.command.speed if self._counted is None else self._counted
 
     def waiting_for(self, now: float) -> str | None:
         halt = self._objection(now)
@@ -70,6 +80,8 @@ class Pilot(Part):
                 self._uncertainty = message.clock_uncertainty
             case Estop():
                 yield from self._stop(now, Halt("estop", f"emergency stop by {message.who}"))
+            case Halt():
+                yield from self._stop(now, message)
             case Stop(run=self._run):
                 yield from self._stop(now, None)
         if self._end < math.inf and not self._stopped:
@@ -92,6 +104,7 @@ class Pilot(Part):
 
     def drive(self, state: Sequence[float]) -> Outputs:
         """Command one step from this state."""
+        self._follower.time, self._steps = round(self._steps * self._dt, 6), self._steps + 1
         if self.held is not None:
             self.command = DriveCommand(0.0, 0.0, self._follower.brake(self._dt))
         elif not self._stopped:
@@ -116,6 +129,7 @@ class Pilot(Part):
         self.command, trimmed = command, self.trim.command(command)
         yield trimmed, BOARD
         yield trimmed, RECORD
+        yield from ((values, RECORD) for values in self._follower.controller.context.take())
 
     def _hear_hub(self, now: float, beat: Heartbeat) -> Outputs:
         self._hub_heard, self._leg = beat.time, beat.leg
@@ -145,7 +159,7 @@ class Pilot(Part):
     def _hear_board(self, now: float, reading: DriveReading) -> None:
         self._board_heard = now
         if reading.speed is not None:
-            self.measured_speed = reading.speed
+            self._counted = reading.speed
         if reading.voltage is not None and self._drive is not None:
             self._voltage = reading.voltage
             self._low_readings = self._low_readings + 1 if reading.voltage < self._drive.min_voltage else 0

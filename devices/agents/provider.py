@@ -47,7 +47,9 @@ class Provider(Seller):
             anchor = anchor[0] + east, anchor[1] + north, anchor[2]
         self._frame = max(self._frame + 1, round(1000 * seen.captured))  # it goes on rising after a restart
         measurement = Measurement(seen.C, seen.V, y)
-        offer = MessageC(self._name, vehicle, self._frame, seen.captured, measurement, self._cost, anchor=anchor)
+        offer = MessageC(
+            self._name, vehicle, self._frame, seen.captured, measurement, self._cost, anchor=anchor
+        )
         yield offer, ALL
         yield offer, RECORD
 

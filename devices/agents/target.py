@@ -8,6 +8,7 @@ from devices.agents.navigator import Navigator
 from devices.agents.onboard import MAX_AGE, Onboard
 from devices.agents.part import ALL, RECORD, Outputs, Part
 from devices.agents.pilot import Pilot
+from devices.methods.estimating import Estimation
 from devices.readings import DriveReading, ImuReading
 from smc.checks import SmcError
 from smc.messages import MessageA, MessageB
@@ -27,6 +28,7 @@ class Target(Part):
     def __init__(self, name: str, prepare: Prepare, pilot: Pilot) -> None:
         self._name, self._run, self._plan, self._pilot = name, prepare.run, prepare.plan, pilot
         self._onboard = Onboard(f"{self._plan.seed}/{name}/onboard", self._plan.devices[name].imu is not None)
+        self._loaded = [Estimation(name, self._plan) for _ in range(2)]
         self._navigator: Navigator | None = None
         self._start, self._step = 0.0, -1
         self._level: Level | None = None
@@ -79,7 +81,7 @@ class Target(Part):
         self._step += 1
         inputs = self._inputs()
         self.wake = self._start + (self._step + 1) * self._plan.dt
-        self._navigator = self._navigator or Navigator(self._name, self._plan, inputs)
+        self._navigator = self._navigator or Navigator(self._name, self._plan, inputs, self._loaded)
         self._in_session = inputs.level is not None
         message = self._navigator.step(inputs)
         yield from self._pilot.drive(self._navigator.state)
@@ -109,6 +111,7 @@ class Target(Part):
         yield Beacon(estimate.time, estimate.state, spread), ALL
         if self._reports_bound:
             yield Bound(self._run, estimate.time, max(estimate.certified[:2])), ALL
+        yield from ((values, RECORD) for values in self._navigator.recorded())
         yield estimate, RECORD
 
     def _finish(self) -> Outputs:

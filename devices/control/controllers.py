@@ -54,10 +54,17 @@ class Stanley:
     That is taken `preview` seconds ahead, for the servo's lag.
     """
 
-    def __init__(self, device: Device, gain: float = 1.5, softening: float = 0.3, preview: float = 0.1) -> None:
+    def __init__(
+        self, device: Device, gain: float = 1.5, softening: float = 0.3, preview: float = 0.1
+    ) -> None:
         if not (gain > 0 and softening > 0 and preview >= 0):
             raise ValueError("`gain` and `softening` must be positive, and `preview` not negative")
-        self._wheelbase, self._gain, self._softening, self._preview = device.wheelbase, gain, softening, preview
+        self._wheelbase, self._gain, self._softening, self._preview = (
+            device.wheelbase,
+            gain,
+            softening,
+            preview,
+        )
 
     def steer(self, state: Sequence[float], course: Course) -> float:
         x, y, heading, _ = state

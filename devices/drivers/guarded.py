@@ -122,7 +122,9 @@ class GuardedDrive(Guarded):
         """Send one command, clamped to the car's limits. One that fails is followed by a stop."""
         assert self._plugin.context.device is not None
         allowed = self._plugin.context.device.clamped(speed, steering)
-        if allowed is None or not self._tell("command", *allowed):
+        if allowed is not None and self._tell("command", *allowed):
+            self.unstopped = False
+        else:
             self.stop()
 
     def stop(self) -> None:
@@ -168,7 +170,9 @@ class EmulatedSensor(GuardedSensor):
     def expose(self, scene: Scene) -> None:
         """Show it the truth."""
         self._now = scene.captured
-        self._made += self._try(self._readings, self._driver.sense, replace(scene, cars=dict(scene.cars))) or []
+        self._made += (
+            self._try(self._readings, self._driver.sense, replace(scene, cars=dict(scene.cars))) or []
+        )
 
     def poll(self, now: float) -> list[Any]:
         made, self._made = self._made, []

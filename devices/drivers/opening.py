@@ -1,4 +1,4 @@
-"""Opens the drivers that the inventory names. A built-in codec is trusted, and all else is guarded."""
+"""Opens the drivers that the inventory names. All but our own codecs and NatNet clients are guarded."""
 
 import logging
 from collections.abc import Callable
@@ -10,10 +10,12 @@ from devices.natnet import open_optitrack
 from devices.uart import boards
 from devices.uart.link import Link
 from devices.uart.registry import drive_plugin, imu_plugin, is_codec
+from testbed.bus.routes import MOCAP
 from testbed.errors import InputError, LabError
 from testbed.plugins import Context
 from testbed.plugins.kinds import POSE_SOURCE, SENSOR
 from testbed.plugins.plugin import Plugin
+from testbed.schema import inventory
 from testbed.schema.inventory import Device, OptiTrack
 
 log = logging.getLogger(__name__)
@@ -21,9 +23,9 @@ log = logging.getLogger(__name__)
 
 def open_poses(config: OptiTrack) -> PoseSource:
     """The lab's ground truth. It returns at once, whether or not that is there."""
-    if config.driver in ("natnet", "natnetclient") and not config.options:
+    plugin = Plugin.of_inventory(POSE_SOURCE, config.driver, config.options, Context(POSE_SOURCE.name, MOCAP))
+    if plugin.is_built_in and plugin.code.__module__.startswith("devices.natnet."):
         return open_optitrack(config)
-    plugin = Plugin.of_inventory(POSE_SOURCE, config.driver, config.options)
     return GuardedPoses(plugin, plugin.build(config))
 
 
@@ -32,6 +34,7 @@ def open_drive(device: Device, name: str = "", link: Link | None = None) -> Driv
     plugin = drive_plugin(device, name)
     if not is_codec(plugin):
         return GuardedDrive(plugin, plugin.build(device))
+    _require_port(plugin, device.drive)
     if plugin.is_built_in:
         return boards.open_drive(device, link, plugin)
     return GuardedDrive(plugin, plugin.run(boards.open_drive, device, link, plugin))
@@ -41,6 +44,7 @@ def open_imu(device: Device, name: str = "", link: Link | None = None) -> Imu:
     """The device's IMU, likewise."""
     plugin = imu_plugin(device, name)
     if is_codec(plugin):
+        _require_port(plugin, device.imu)
         board = boards.open_imu(device, link, plugin)
         return board if plugin.is_built_in else GuardedImu(plugin, board)
     imu = GuardedImu(plugin, plugin.build(device))
@@ -73,7 +77,7 @@ def sensor_plugin(device: Device, name: str, seed: int, real: bool) -> Plugin:
 
 
 def standby(device: Device) -> Callable[[], bool]:
-    """For the watchdog: a way to stop the car that is ready now. It says whether the stop left this machine."""
+    """For the watchdog: a way to stop the car that is ready now. It says whether the stop was sent."""
     plugin = drive_plugin(device)
     if is_codec(plugin):
         import serial  # noqa: F401  # now, and not when the car must stop
@@ -91,3 +95,8 @@ def standby(device: Device) -> Callable[[], bool]:
             return False
 
     return attempt
+
+
+def _require_port(plugin: Plugin, config: inventory.Drive | inventory.Imu | None) -> None:
+    if not (config and config.port):
+        raise InputError(f"{plugin} is a codec, so it needs `port`, its serial port.")

@@ -42,7 +42,7 @@ class PoseSource(Driver, Protocol):
 
 
 class Standby(Protocol):
-    """The watchdog's own way to stop a car, in its own process. It must work with the agent dead or frozen."""
+    """The watchdog's own way to stop a car, in its own process, with the agent dead or frozen."""
 
     def stop(self) -> bool:
         """Stop the car, and say whether the command left this machine. If not, it is called again."""

@@ -23,5 +23,7 @@ class Range:
             distance = math.dist(self._anchor, (*pose.position[:2], 0.0))
             measured = self._random.gauss(distance + self._bias, math.sqrt(self._variance))
             if distance <= self._reach:
-                seen.append(Observation(scene.captured, car, [measured], [[self._variance]], anchor=self._anchor))
+                seen.append(
+                    Observation(scene.captured, car, [measured], [[self._variance]], anchor=self._anchor)
+                )
         return seen

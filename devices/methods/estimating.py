@@ -45,7 +45,11 @@ class Estimation:
         return model if self._model.is_built_in else _CheckedModel(self._model)
 
     def estimator(
-        self, Q: Sequence[float], state: Sequence[float], variances: Sequence[float], figures: NoiseFigures | None
+        self,
+        Q: Sequence[float],
+        state: Sequence[float],
+        variances: Sequence[float],
+        figures: NoiseFigures | None,
     ) -> Estimator:
         """The estimator. `Q` and `variances` are diagonals."""
         plan, plugin, model = self._plan, self._estimator, self.model()

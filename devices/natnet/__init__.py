@@ -2,10 +2,10 @@
 
 from typing import Protocol
 
-from devices.natnet.client import NatNetClient
-from devices.natnet.legacy import LegacyClient
 from devices.natnet.tracking import Tracker
 from devices.readings import MocapFrame
+from testbed.plugins.kinds import POSE_SOURCE
+from testbed.plugins.plugin import Plugin
 from testbed.schema.inventory import OptiTrack
 
 __all__ = ["Mocap", "Tracker", "open_optitrack"]
@@ -38,4 +38,5 @@ class Mocap(Protocol):
 
 def open_optitrack(config: OptiTrack) -> Mocap:
     """The driver that the inventory names. It returns at once, whether or not Motive is there."""
-    return LegacyClient(config) if config.driver == "natnetclient" else NatNetClient(config)
+    client: Mocap = Plugin.of_inventory(POSE_SOURCE, config.driver, config.options).bound(1)(config)
+    return client

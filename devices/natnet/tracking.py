@@ -57,6 +57,7 @@ class _Car:
         self._settle, self._wheelbase = settle, device.wheelbase
         self._speed = MARGIN * device.max_speed
         self._curvature = MARGIN * math.tan(device.max_steering) / device.wheelbase
+        self._spin = MARGIN * device.max_turn_rate if device.is_differential else 0.0
 
     def accepts(self, fix: _Fix, cars: list["_Car"]) -> bool:
         if self._trusted is None:
@@ -96,11 +97,10 @@ class _Car:
     def _can_reach(self, track: _Track, end: _Fix) -> bool:
         start = track.last
         distance = math.dist(start.position, end.position)
-        # A car turns only by driving, along an arc at most π/2 times its chord.
-        return (
-            distance <= SLACK + self._speed * max(end.time - start.time, 0.0)
-            and abs(wrap(end.yaw - start.yaw)) <= TURN_SLACK + self._curvature * distance * math.pi / 2
-        )
+        span = max(end.time - start.time, 0.0)
+        # A car that steers turns only by driving, along an arc at most π/2 times its chord.
+        turn = self._spin * span or self._curvature * distance * math.pi / 2
+        return distance <= SLACK + self._speed * span and abs(wrap(end.yaw - start.yaw)) <= TURN_SLACK + turn
 
     def _took_anothers_place(self, track: _Track, fix: _Fix, cars: list["_Car"]) -> bool:
         """Bodies mostly swap while both are hidden, and after such a gap either place is within reach."""

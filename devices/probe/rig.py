@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from devices.agents.peripherals import virtual_camera
-from devices.natnet import open_optitrack
+from devices.drivers.opening import open_drive, open_imu, open_poses
 from devices.probe.feeds import CameraFeed, DriveFeed, Feed, ImuFeed, MocapFeed
-from devices.uart.boards import open_drive, open_imu
 from devices.virtual.camera import VirtualCamera
 from devices.virtual.wires import WiredWorld, wired_device, wired_optitrack
 from devices.vision import open_camera
@@ -66,7 +65,7 @@ class Rig(ExitStack):
         config = wired_optitrack(self._world.wires) if self._world else self._site.optitrack
         if config is None:
             raise InputError("only the hub reads OptiTrack: probe it there, with the inventory.")
-        client = open_optitrack(config)
+        client = open_poses(config)
         self._filenos = client.filenos()
         self._add(MocapFeed(client, self._site.devices))
 
@@ -85,9 +84,9 @@ class Rig(ExitStack):
         if self._world:
             device = wired_device(name, device, self._world.wires, LOOPBACK)
         if "drive" in parts:
-            self._add(DriveFeed(open_drive(device)))
+            self._add(DriveFeed(open_drive(device, name)))
         if "imu" in parts:
-            self._add(ImuFeed(open_imu(device)))
+            self._add(ImuFeed(open_imu(device, name)))
         if "camera" in parts:
             self._open_camera(name, detect)
 

@@ -77,7 +77,7 @@ def _first_abort(
                 follower.reference = speed
         steering = follower.steer([position.real, position.imag, heading, follower.speed])
         follower.accelerate(follower.speed, plan.dt)
-        turn = follower.speed * math.tan(steering) / device.wheelbase * plan.dt
+        turn = device.turn_rate(follower.speed, steering) * plan.dt
         position += cmath.rect(follower.speed * plan.dt, heading + turn / 2)
         heading += turn
         direction, run = cmath.rect(1, heading), braking_distance(plan, name, caution * follower.speed, AGE)

@@ -3,6 +3,7 @@
 import math
 
 from devices.safety.accounts import LAGS, Accounts
+from devices.safety.turning_check import judge_turning
 from testbed.schema.inventory import Device
 
 CLEAR, FULL = 0.16, 0.4  # a smaller command proves nothing, and a larger may be beyond the servo's travel
@@ -22,6 +23,8 @@ def judge_steering(
     name: str, device: Device, accounts: Accounts, seconds: float = 0.2, lags: tuple[float, ...] = LAGS
 ) -> str | None:
     """What is wrong with the steering over the last `seconds`, or over more if the car is slow."""
+    if device.is_differential:
+        return judge_turning(name, accounts, lags)
     now = accounts.moments[-1]
     while (then := accounts.ago(seconds)) and abs(now.way.real - then.way.real) < device.wheelbase / 3:
         seconds *= 2

@@ -7,6 +7,7 @@ from devices.uart.codec import DriveCodec, ImuCodec
 from devices.uart.link import Link, SerialLink
 from devices.uart.registry import drive_codec, imu_codec
 from testbed.geometry import wrap
+from testbed.plugins.plugin import Plugin
 from testbed.schema.inventory import Device, Drive, Imu
 
 SPEED_PERIOD = 0.018  # just under 20 ms, so that a caller polling at 50 Hz with jitter asks every time
@@ -57,14 +58,11 @@ class DriveBoard:
 
     def command(self, speed: float, steering: float) -> None:
         """Send one command now, clamped to the device's limits. A value that is not finite means stop."""
-        if not (math.isfinite(speed) and math.isfinite(steering)):
+        if (allowed := self._codec.device.clamped(speed, steering)) is None:
             self.stop()
             return
         self._notice_loss()
-        device = self._codec.device
-        speed = min(max(speed, -device.max_speed), device.max_speed)
-        steering = min(max(steering, -device.max_steering), device.max_steering)
-        self._link.write(self._codec.drive(speed, steering))
+        self._link.write(self._codec.drive(*allowed))
 
     def stop(self) -> None:
         """Bring the car to rest, with its wheels straight."""
@@ -133,9 +131,9 @@ class ImuBoard:
         self._link.close()
 
 
-def open_drive(device: Device, link: Link | None = None) -> DriveBoard:
+def open_drive(device: Device, link: Link | None = None, plugin: Plugin | None = None) -> DriveBoard:
     """The device's drive board, on its port unless a link is given. Every connection begins with a stop."""
-    codec = drive_codec(device)
+    codec = drive_codec(device, plugin)
     assert device.drive is not None
     if link is None:
         link = _stopping_link(codec, device.drive)
@@ -144,16 +142,16 @@ def open_drive(device: Device, link: Link | None = None) -> DriveBoard:
     return DriveBoard(codec, device.drive, link)
 
 
-def open_imu(device: Device, link: Link | None = None) -> ImuBoard:
+def open_imu(device: Device, link: Link | None = None, plugin: Plugin | None = None) -> ImuBoard:
     """The device's IMU, on its port unless a link is given."""
-    codec = imu_codec(device)
+    codec = imu_codec(device, plugin)
     assert device.imu is not None
     return ImuBoard(codec, device.imu, link or SerialLink(device.imu.port, device.imu.baud or codec.baud))
 
 
-def stop_now(device: Device) -> bool:
+def stop_now(device: Device, plugin: Plugin | None = None) -> bool:
     """Stop the motor, whoever else has its port open, and say whether the bytes left this machine."""
-    codec = drive_codec(device)
+    codec = drive_codec(device, plugin)
     assert device.drive is not None
     return _stopping_link(codec, device.drive).close()
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from testbed.schema.inventory import Device
 
@@ -19,7 +19,8 @@ class DriveCodec(ABC):
 
     baud: ClassVar[int] = 115200
     rtscts: ClassVar[bool] = False
-    defaults: ClassVar[dict[str, float]] = {}  # the names that `options` in the inventory may set
+    differential: ClassVar[bool] = False  # whether it can drive such a car, whose `steering` is a turn rate
+    defaults: ClassVar[dict[str, Any]] = {}  # the names that `options` in the inventory may set
     problem: str | None = None  # what is wrong with the board, if the codec knows
 
     def __init__(self, device: Device) -> None:

@@ -6,12 +6,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-from devices.uart import kmc, vesc
+from msgspec.structs import replace
+
+from devices.uart import kmc, twist, vesc
 from devices.uart.imus import Bno08xRvc, WitMotion
-from devices.uart.registry import drive_codec, imu_codec
+from devices.uart.registry import drive_codec, drive_plugin, imu_codec, imu_plugin, is_codec
 from testbed.errors import InputError
 from testbed.geometry import wrap
-from testbed.schema.inventory import Device
+from testbed.schema.inventory import Device, Drive, Imu
 
 
 class DriveTwin(ABC):
@@ -115,6 +117,19 @@ class VescTwin(DriveTwin):
         return b""
 
 
+class TwistTwin(DriveTwin):
+    """It never stops by itself."""
+
+    _rest = b""
+
+    def receive(self, data: bytes) -> bytes:
+        *lines, self._rest = (self._rest + data).split(b"\n")
+        for speed, rate in filter(None, (twist.numbers(b"V", line) for line in lines)):
+            angle = math.atan(rate * self.device.wheelbase / speed) if speed else 0.0
+            self.speed_command, self.steering_command = speed, rate if self.device.is_differential else angle
+        return lines.count(b"?") * (b"S %.4f %.2f\n" % (self.speed, self.voltage))
+
+
 class ImuTwin(ABC):
     """An IMU switched on facing `power_on_yaw`. It counts as `yaw_sign` says, unless `imu_reversed`."""
 
@@ -153,15 +168,27 @@ class WitMotionTwin(ImuTwin):
 
 _TWINS: dict[type, type] = {
     kmc.Kmc: KmcTwin,
+    twist.Twist: TwistTwin,
     vesc.Vesc: VescTwin,
     Bno08xRvc: Bno08xRvcTwin,
     WitMotion: WitMotionTwin,
 }
 
 
+def stand_in(device: Device) -> Device:
+    """The device with one of our own boards in place of each driver that has no serial port to lead here."""
+    drive, imu = device.drive, device.imu
+    if drive is not None and not drive.port:
+        drive = Drive(driver="twist", port="virtual", min_voltage=drive.min_voltage)
+    if imu is not None and not imu.port:
+        imu = Imu(driver="witmotion", port="virtual", yaw_sign=imu.yaw_sign)
+    return replace(device, drive=drive, imu=imu)
+
+
 def drive_twin(device: Device) -> DriveTwin:
     """The virtual counterpart of the device's drive board."""
-    codec = drive_codec(device)
+    plugin = drive_plugin(device := stand_in(device))
+    codec = drive_codec(device, plugin) if is_codec(plugin) else None
     assert device.drive is not None
     twin: DriveTwin = _twin_of(codec, "drive", device.drive.driver)(device)
     return twin
@@ -169,7 +196,8 @@ def drive_twin(device: Device) -> DriveTwin:
 
 def imu_twin(device: Device, power_on_yaw: float) -> ImuTwin:
     """The virtual counterpart of the device's IMU."""
-    codec = imu_codec(device)
+    plugin = imu_plugin(device := stand_in(device))
+    codec = imu_codec(device, plugin) if is_codec(plugin) else None
     assert device.imu is not None
     twin: ImuTwin = _twin_of(codec, "imu", device.imu.driver)(device, power_on_yaw)
     return twin
@@ -180,7 +208,7 @@ def _twin_of(codec: object, kind: str, name: str) -> Callable[..., Any]:
     if twin is None:
         raise InputError(
             f"{kind}.driver: `{name}` has no virtual twin, so it runs only on the `hardware` backend; "
-            "give its class a `twin` (see docs/drivers.md), or name a built-in driver."
+            "give its codec a `twin` (see docs/drivers.md), or leave out `port` to have ours stand in."
         )
     return twin
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from msgspec.structs import replace
 
 from devices.readings import Scene
+from devices.virtual.boards import stand_in
 from devices.virtual.motive import VirtualMotive
 from devices.virtual.serial_server import SerialServer
 from devices.virtual.world import World
@@ -63,6 +64,7 @@ class WiredWorld:
 
 def wired_device(name: str, device: Device, wires: Wires, host: str) -> Device:
     """The device with its serial ports led to the virtual world on `host`."""
+    device = stand_in(device)
     drive = device.drive and replace(device.drive, port=f"socket://{host}:{wires.drives.get(name, 0)}")
     imu = device.imu and replace(device.imu, port=f"socket://{host}:{wires.imus.get(name, 0)}")
     return replace(device, drive=drive, imu=imu)

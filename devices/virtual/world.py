@@ -29,7 +29,7 @@ class Moment(NamedTuple):
 
     frame: MocapFrame
     imu_bytes: dict[str, bytes]
-    scenes: dict[str, Scene]  # for each camera that is exposed now
+    scenes: dict[str, Scene]  # for each camera or sensor that is exposed now
 
 
 def starting_place(car: CarPlan) -> tuple[float, float, float]:
@@ -39,7 +39,7 @@ def starting_place(car: CarPlan) -> tuple[float, float, float]:
 
 
 class Car:
-    """A kinematic bicycle whose speed and steering lag behind what its board was told."""
+    """A kinematic bicycle, or a unicycle, whose speed and steering lag behind what its board was told."""
 
     def __init__(
         self, device: Device, body_id: int, place: tuple[float, float, float], random: Random
@@ -53,7 +53,7 @@ class Car:
         self.board = drive_twin(device) if device.drive else None
         self.imu = imu_twin(device, random.uniform(-math.pi, math.pi)) if device.imu else None
         self.body_id = body_id
-        self._wheelbase, self._body = device.wheelbase, device.rear_axle.pose().inverse()
+        self._device, self._body = device, device.rear_axle.pose().inverse()
         self._commands = deque([(0.0, 0.0)] * round(self.flaws.dead_time * RATE))
         self._streamed: Pose | None = None
 
@@ -70,12 +70,13 @@ class Car:
         self._commands.append((self.board.speed_command, self.board.steering_command))
         (speed, steering), flaws = self._commands.popleft(), self.flaws
         speed = flaws.speed_gain * speed if abs(speed) >= flaws.dead_band else 0.0
-        steering = max(-LOCK, min(LOCK, flaws.steering_gain * steering + flaws.steering_trim))
+        lock = math.inf if self._device.is_differential else LOCK
+        steering = max(-lock, min(lock, flaws.steering_gain * steering + flaws.steering_trim))
         change = (speed - self.speed) * -math.expm1(-dt / SPEED_LAG)
         limit = (flaws.braking if change * self.speed < 0 else MAX_ACCELERATION) * dt
         self.speed += max(-limit, min(limit, change))
         self.steering += (steering - self.steering) * -math.expm1(-dt / STEERING_LAG)
-        turn = self.speed * math.tan(self.steering) / self._wheelbase * dt
+        turn = self._device.turn_rate(self.speed, self.steering) * dt
         self.x += self.speed * dt * math.cos(self.heading + turn / 2)
         self.y += self.speed * dt * math.sin(self.heading + turn / 2)
         self.heading = wrap(self.heading + turn)
@@ -106,6 +107,7 @@ class World:
             math.sqrt(noise.speed_variance),
         )
         self._frame_rates = {name: device.camera.fps for name, device in devices.items() if device.camera}
+        self._frame_rates |= {name: device.sensor.rate for name, device in devices.items() if device.sensor}
         self.cars: dict[str, Car] = {}
         self.bodies: dict[int, str] = {}
         taken = [device.rigid_body for device in devices.values()]

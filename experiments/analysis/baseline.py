@@ -16,6 +16,7 @@ def tuned_states(run: Run, target: str) -> dict[int, Array]:
         return {}
     x, y, heading, speed = np.multiply(run.plan.fitted_process, run.plan.dt / PROCESS_STEP).tolist()
     plan = replace(run.plan, estimator="paper", noise=replace(run.plan.noise, process=(x, y, heading, speed)))
+    plan = replace(plan, model="bicycle", plugins={})  # never code that a recording names
     tuned, states = OnboardFilter(target, plan, inputs[0]), dict[int, Array]()
     while (step := len(states)) in inputs:
         tuned.step(inputs[step])

@@ -12,6 +12,7 @@ from experiments.analysis.camera_errors import Offers, bump, offers_of, sighted
 from experiments.analysis.camera_faults import camera_warnings, fault_counts
 from experiments.analysis.incidents import gaps, holds, notices, parked, while_driving
 from experiments.analysis.phases import phases_by_target
+from experiments.analysis.plugin_values import plugin_figures
 from experiments.analysis.steps import Steps, counted, steps_of
 from experiments.analysis.tracking import tracking_error
 from experiments.storage.recorded_run import Array, Run
@@ -19,9 +20,10 @@ from smc.messages import MessageC
 from testbed.bus.messages import Truth
 from testbed.recording.record_kinds import Estimate, Fired, Hold, Lost, Notice, Parked, Served, StepInput
 from testbed.schema.plan import AXES
+from testbed.schema.plugins import PluginValues
 
 FORMAT = 1
-KINDS = (Truth, StepInput, Estimate, Sightings, MessageC, Served, Notice, Lost, Hold, Parked)
+KINDS = (Truth, StepInput, Estimate, Sightings, MessageC, Served, Notice, Lost, Hold, Parked, PluginValues)
 TOLERANCE = 1e-9  # so that a box that meets its level exactly is not failed by rounding
 PARKED = "parked for good"
 MOST_PHASES = 12  # in a table, beyond which those of one name share a row
@@ -33,8 +35,7 @@ def summarize(run: Run) -> Summary:
     """The whole summary. `run` needs no more than the records in `KINDS`."""
     steps, plan, manifest = steps_of(run), run.plan, run.manifest
     estimates, offers = counted(run), offers_of(run)
-    sensors = plan.ideal_sensors or [name for name, device in plan.devices.items() if device.camera]
-    ledger = dict.fromkeys([*sensors, *sorted(offers)], 0.0)
+    ledger = dict.fromkeys([*plan.sellers, *sorted(offers)], 0.0)
     for estimate in estimates:
         for sensor, payment in estimate.payments.items():
             ledger[sensor] = ledger.get(sensor, 0.0) + payment
@@ -49,6 +50,7 @@ def summarize(run: Run) -> Summary:
         "host": manifest.host,
         "selector": plan.selector,
         "estimator": plan.estimator,
+        "controller": plan.controller,
         "certificate": plan.certificate,
         "seed": plan.seed,
         "p": plan.p,
@@ -63,6 +65,7 @@ def summarize(run: Run) -> Summary:
         "ledger": ledger,
         "charged": {name: sum(sum(e.payments.values()) for e in counted(run, name)) for name in plan.targets},
         "cameras": cameras,
+        "recorded": plugin_figures(run),
         "lost_records": dict(lost),
         "damage": {"lost_records": run.damage.lost, "warning": run.warnings[0]} if run.damage else None,
         "gaps": [{"agent": gap.device, "start": gap.start, "end": gap.end} for gap in gaps(run)],

@@ -13,6 +13,7 @@ from devices.uart.registry import check_drivers
 from devices.virtual.world import starting_place
 from experiments.planning.fitted_noise import fitted_process, noise_figures
 from experiments.planning.paths import Waypoints, check_path, load_path
+from experiments.planning.plugins import pin_plugins
 from experiments.planning.scenario import Car, Scenario, ScenarioFile, Simulation
 from experiments.planning.timeline import Subjects, changed_by, plan_events, plan_triggers, trigger_problems
 from experiments.planning.traces import plan_traces
@@ -37,9 +38,12 @@ def make_plan(lab: Lab, source: ScenarioFile) -> Plan:
             f"{source.name} is a simulation, which cannot run on {lab.backend}. Add --backend virtual."
         )
     lab.check_files()
-    devices = {SIMULATED: _simulated_vehicle(simulation)} if simulation else _lab_devices(lab, scenario)
+    plugins = pin_plugins(lab, source)
+    devices = (
+        {SIMULATED: _simulated_vehicle(simulation, scenario)} if simulation else _lab_devices(lab, scenario)
+    )
     cars = _cast(scenario, devices)
-    observers = list(simulation.sensors) if simulation else [name for name in devices if devices[name].camera]
+    observers = list(simulation.sensors) if simulation else [name for name in devices if devices[name].sells]
     scripted = simulation is None and lab.backend != "hardware"  # only the virtual Motive takes orders
     bodies = [name for name, device in devices.items() if scripted and device.rigid_body is not None]
     subjects = _subjects(cars, observers, bodies)
@@ -49,7 +53,7 @@ def make_plan(lab: Lab, source: ScenarioFile) -> Plan:
     if scenario.settle >= scenario.duration:
         say(f"warning: `settle` leaves out the first {scenario.settle:g} s, so the run will have no figures.")
     if lab.backend == "hardware" and any(event.service for event in scenario.timeline):
-        for name in observers:
+        for name in filter(lambda name: devices[name].camera, observers):
             for doubt in camera_doubts(name, devices, subjects["service"][0], lab.folder):
                 say(f"warning: {doubt}")
     arena = simulation.arena if simulation else lab.inventory.arena
@@ -93,9 +97,11 @@ def make_plan(lab: Lab, source: ScenarioFile) -> Plan:
         figures=noise_figures(lab, source) if scenario.estimator == "robust" else None,
         fitted_process=fitted_process(lab, source),
         certificate=scenario.certificate,
-        model=scenario.model,
-        estimator=scenario.estimator,
-        selector=scenario.selector,
+        model=scenario.named("model").name,
+        estimator=scenario.named("estimator").name,
+        selector=scenario.named("selector").name,
+        controller=scenario.named("controller").name,
+        plugins=plugins,
         p=scenario.p,
         levels={level: list(box) for level, box in scenario.levels.items()},
         level=scenario.level,
@@ -143,7 +149,7 @@ def _lab_devices(lab: Lab, scenario: Scenario) -> dict[str, Device]:
     return devices
 
 
-def _simulated_vehicle(simulation: Simulation) -> Device:
+def _simulated_vehicle(simulation: Simulation, scenario: Scenario) -> Device:
     wheelbase = simulation.wheelbase
     return Device(
         role="target",
@@ -151,6 +157,7 @@ def _simulated_vehicle(simulation: Simulation) -> Device:
         wheelbase=wheelbase,
         size=CarSize(1.5 * wheelbase, 0.6 * wheelbase, 0.5 * wheelbase, 0.25 * wheelbase),
         max_speed=simulation.max_speed,
+        kinematics="differential" if scenario.named("model").name == "unicycle" else "ackermann",
         braking=8.0,
         drive=Drive(driver="simulated", port=""),
     )

@@ -44,6 +44,8 @@ def _leaves(waypoints: Waypoints, arena: Arena) -> str | None:
 
 def _too_tight(waypoints: Waypoints, device: Device) -> str | None:
     """Measured through points two wheelbases apart, since a car rounds off any finer corner."""
+    if device.is_differential:
+        return None
     corners, along = waypoints.corners()
     length = along[-1]
     span = min(2 * device.wheelbase, length / (4 if waypoints.closed else 2))

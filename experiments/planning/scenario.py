@@ -7,21 +7,22 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 from msgspec import Meta, field
+from msgspec.structs import force_setattr
 
 from experiments.planning.paths import PathBlock
-from smc.checks import SmcError
+from smc.estimator import ESTIMATORS
 from smc.levels import TESTBED_LEVELS, Certificate
-from smc.models import find_model
-from smc.selection import find_selector
 from testbed.errors import InputError
 from testbed.files import Document, read_document
 from testbed.lab.opening import Problem
 from testbed.schema.events import Level, Request
 from testbed.schema.inventory import Arena, NonNegative, Positive, Section
 from testbed.schema.plan import IdealSensor, Noise
+from testbed.schema.plugins import Named
 from testbed.schema.triggers import Entry
 
 SHIPPED = Path(__file__).parents[1] / "scenarios"
+PLUGINS = ("selector", "estimator", "model", "controller")
 
 PathSpec = str | PathBlock | list[tuple[float, float]]
 
@@ -66,10 +67,11 @@ class Scenario(Section, frozen=True):
     margin: Positive = 0.5  # how far a car may stray from its path
     cars: dict[str, Car] = {}
     seed: Annotated[int, Meta(ge=0, lt=2**63 - 1)] = 0
-    selector: str = "certified"
-    estimator: Literal["paper", "robust"] = "paper"
+    selector: str | Named = "certified"
+    estimator: str | Named = "paper"
+    controller: str | Named = "pure_pursuit"
     certificate: Certificate = "ellipsoid"
-    model: str = "bicycle"
+    model: str | Named = "bicycle"
     p: Annotated[float, Meta(gt=0, lt=1)] = 0.95
     levels: dict[int, tuple[Positive, Positive, Positive, Positive]] = field(
         default_factory=lambda: {level: (x, y, h, v) for level, (x, y, h, v) in TESTBED_LEVELS.items()}
@@ -82,6 +84,17 @@ class Scenario(Section, frozen=True):
     simulation: Simulation | None = None
     timeline: list[Entry] = []
     inventory: str | None = None  # the lab that it runs in, unless the command line names one
+
+    def __post_init__(self) -> None:
+        if (name := self.named("estimator").name.lower()) in ESTIMATORS and not self.named(
+            "estimator"
+        ).options:
+            force_setattr(self, "estimator", name)
+
+    def named(self, key: str) -> Named:
+        """One of its `PLUGINS`, however it was written."""
+        value: str | Named = getattr(self, key)
+        return Named(value) if isinstance(value, str) else value
 
 
 @dataclass(frozen=True)
@@ -114,12 +127,15 @@ def read_scenario(name_or_file: str | Path, settings: Sequence[str] = ()) -> Sce
         fix = f"Did you mean {close[0]}?" if close else f"Give a YAML file, or one of {', '.join(shipped)}."
         raise InputError(f"there is no scenario {str(name_or_file)!r}. {fix}")
     document, changed = read_document(file), []
-    for setting in settings:
+    for setting in sorted(settings, key=_sets_an_option):  # so that naming a plug-in does not undo those
         key, equals, value = setting.partition("=")
         if not equals or not key.strip():
             raise InputError(f"--set {setting}: write it as KEY=VALUE, such as speed=1.5.")
         if not value.strip():  # as from an unset shell variable; it must not pass for the default
             raise InputError(f"--set {setting}: give a value after the `=`, or `null` for none.")
+        if _sets_an_option(setting):
+            plugin = key.strip().partition(".")[0]
+            document.widen(plugin, "name", Scenario().named(plugin).name)
         document.override(key.strip(), value)
         changed.append(key.strip())
     return ScenarioFile(
@@ -127,13 +143,12 @@ def read_scenario(name_or_file: str | Path, settings: Sequence[str] = ()) -> Sce
     )
 
 
+def _sets_an_option(setting: str) -> bool:
+    return setting.strip().startswith(tuple(f"{key}.options" for key in PLUGINS))
+
+
 def _problems(scenario: Scenario) -> Iterator[Problem]:
     """What is wrong across the scenario's keys, whatever the lab."""
-    for key, find in (("selector", find_selector), ("model", lambda name: find_model(name, 1.0))):
-        try:
-            find(getattr(scenario, key))
-        except SmcError as error:
-            yield (key,), str(error)
     asked: list[tuple[tuple[str | int, ...], Level]] = [(("level",), scenario.level)]
     for index, event in enumerate(scenario.timeline):
         if isinstance(event.service, Request) and event.service.level is not None:

@@ -10,8 +10,10 @@ from testbed.cli import InventoryOption, run_command, say
 
 def main(
     recording: Annotated[Path, typer.Argument(metavar="RUN", show_default=False)],
-    selector: Annotated[str | None, typer.Option(metavar="S", help="certified, paper, exact, …")] = None,
-    estimator: Annotated[str | None, typer.Option(metavar="E", help="paper or robust.")] = None,
+    selector: Annotated[
+        str | None, typer.Option(metavar="S", help="certified, paper, exact, … or FILE.py:NAME")
+    ] = None,
+    estimator: Annotated[str | None, typer.Option(metavar="E", help="paper, robust or FILE.py:NAME.")] = None,
     level: Annotated[
         str | None, typer.Option(metavar="N", help="For every request: a level, or a box [x,y,ψ,v].")
     ] = None,
@@ -27,6 +29,7 @@ def main(
     ] = None,
     inventory: InventoryOption = None,
     certificate: Annotated[str | None, typer.Option(metavar="C", help="ellipsoid or tight.")] = None,
+    model: Annotated[str | None, typer.Option(metavar="M", help="A motion model, or FILE.py:NAME.")] = None,
 ) -> None:
     """Feed a run's readings and offers through the estimator and the service again, and report on that.
 
@@ -48,6 +51,8 @@ def main(
         noise=noise,
         inventory=inventory,
         certificate=certificate,
+        model=model,
+        run=run.folder,
     )
     folder = record_replay(run, changes, out)
 

@@ -14,12 +14,11 @@ from msgspec.structs import replace
 from experiments.planning.fitted_noise import noise_figures
 from experiments.planning.level_flag import read_level
 from experiments.planning.scenario import Scenario, ScenarioFile
+from experiments.replay.plugins import replay_plugins
 from smc.checks import SmcError
-from smc.estimator import check_estimator
 from smc.levels import Certificate, alpha
 from smc.messages import MessageC
 from smc.noise import NoiseFigures
-from smc.selection import find_selector
 from testbed.errors import InputError
 from testbed.files import parse_document
 from testbed.lab.calibration_files import read_noise
@@ -27,6 +26,7 @@ from testbed.lab.opening import open_lab
 from testbed.recording.record_kinds import Applied, Manifest, StepInput
 from testbed.schema.events import Event, Level, Request
 from testbed.schema.plan import Plan
+from testbed.schema.plugins import PluginUse
 
 M = TypeVar("M", bound=Struct)
 
@@ -41,6 +41,7 @@ class Changes:
     level: Level | None = None
     prices: dict[str, float] = field(default_factory=dict)
     certificate: Certificate | None = None
+    plugins: dict[str, PluginUse] = field(default_factory=dict)  # its selector, estimator and model
 
     def plan(self, plan: Plan) -> Plan:
         """The plan as it would have been."""
@@ -48,6 +49,10 @@ class Changes:
             plan,
             selector=self.selector,
             estimator=self.estimator,
+            model=self.plugins.get("model", plan.use("model")).name,
+            plugins={
+                key: use for key, use in (plan.plugins | self.plugins).items() if use.sha256 or use.options
+            },
             figures=self.figures,
             certificate=self.certificate or plan.certificate,
             level=plan.level if self.level is None else self.level,
@@ -87,13 +92,15 @@ def read_changes(
     noise: Path | None = None,
     inventory: Path | None = None,
     certificate: str | None = None,
+    model: str | None = None,
+    run: Path | None = None,
 ) -> Changes:
     """Check the command line's values against the recording. What is left out stays as it was."""
     plan = manifest.plan
-    selector, estimator = selector or plan.selector, estimator or plan.estimator
+    given = {"selector": selector, "estimator": estimator, "model": model}
+    plugins = replay_plugins(plan, given, inventory.parent if inventory else Path(), run)
+    selector, estimator = plugins["selector"].name, plugins["estimator"].name
     try:
-        find_selector(selector)
-        check_estimator(estimator)
         alpha(plan.p, 4, certificate or plan.certificate)
     except SmcError as error:
         raise InputError(f"{error}.") from None
@@ -104,12 +111,12 @@ def read_changes(
         raise InputError("only the robust estimator reads --noise. Add --estimator robust.")
     box = None if level is None else read_level(level, plan.levels)
     priced = dict(_price(text, plan) for text in prices)
-    return Changes(selector, estimator, figures, box, priced, cast(Certificate | None, certificate))
+    return Changes(selector, estimator, figures, box, priced, cast(Certificate | None, certificate), plugins)
 
 
 def _price(text: str, plan: Plan) -> tuple[str, float]:
     name, _, typed = text.rpartition("=")
-    sensors = plan.ideal_sensors or [name for name, device in plan.devices.items() if device.camera]
+    sensors = plan.sellers
     if name not in sensors:
         raise InputError(f"--price {text}: write NAME=COST, where NAME is one of {', '.join(sensors)}.")
     try:

@@ -14,6 +14,7 @@ from devices.agents.center import Center
 from devices.agents.navigator import Navigator
 from devices.agents.part import RECORD
 from experiments.replay.changes import Changes
+from experiments.replay.plugins import REPLAYED
 from experiments.storage.recorded_run import Run
 from experiments.storage.run_folder import new_folder, new_manifest, start_recording
 from smc.estimator import REVISIONS
@@ -22,6 +23,7 @@ from testbed.bus.routes import CENTER, RUNNER
 from testbed.errors import InputError, LabError
 from testbed.recording.record_kinds import Estimate, Joined, Manifest, Notice, Served, StepInput
 from testbed.schema.plan import Plan
+from testbed.schema.plugins import PluginValues
 
 Record = tuple[str, float, Struct]
 
@@ -33,6 +35,7 @@ class _Target:
 
     def __init__(self, name: str, plan: Plan, steps: list[tuple[StepInput, Estimate]]) -> None:
         self.estimates: list[Estimate] = []
+        self.recorded: list[list[PluginValues]] = []  # by its plug-ins, in each step
         self._steps = steps
         self._navigator = Navigator(name, plan, steps[0][0])
         self._requests: dict[int, MessageA] = {}  # a delayed one reaches the center after later steps
@@ -60,6 +63,7 @@ class _Target:
     def _close(self) -> None:
         if self._current >= 0:
             self.estimates.append(self._navigator.close(self._steps[self._current][1].round_trip))
+            self.recorded.append(self._navigator.recorded())
 
 
 def record_replay(run: Run, changes: Changes, out: Path | None = None) -> Path:
@@ -67,8 +71,8 @@ def record_replay(run: Run, changes: Changes, out: Path | None = None) -> Path:
     source, plan = run.manifest, changes.plan(run.plan)
     if run.messages(Estimate) and not run.messages(StepInput):
         raise InputError(f"{run.folder} holds no onboard readings to replay. Run its own command again.")
-    folder = new_folder(out, f"{plan.name}-replay")
     records = list(replayed(run, changes))
+    folder = new_folder(out, f"{plan.name}-replay")
     settings = {key: getattr(plan, key) for key in ("selector", "estimator", "certificate", "level")}
     manifest = new_manifest(
         plan,
@@ -91,7 +95,9 @@ def record_replay(run: Run, changes: Changes, out: Path | None = None) -> Path:
 def replayed(run: Run, changes: Changes) -> Iterator[Record]:
     """The recording, less its manifest, with all that the changes bear on worked out afresh."""
     plan, targets = changes.plan(run.plan), {}
-    if plan.estimator == run.plan.estimator and run.manifest.estimator_revision != REVISIONS[plan.estimator]:
+    if plan.estimator == run.plan.estimator and run.manifest.estimator_revision != REVISIONS.get(
+        plan.estimator, 1
+    ):
         text = (
             f"the {plan.estimator} estimator has changed since this run was recorded (revision "
             f"{run.manifest.estimator_revision}, now {REVISIONS[plan.estimator]}), so the replay "
@@ -111,6 +117,7 @@ def replayed(run: Run, changes: Changes) -> Iterator[Record]:
             if agent not in targets or message.step >= len(targets[agent].estimates):
                 continue
             if isinstance(message, Estimate):
+                yield from ((agent, time, values) for values in targets[agent].recorded[message.step])
                 message = targets[agent].estimates[message.step]
         yield agent, time, message
 
@@ -121,6 +128,8 @@ def _through_center(run: Run, changes: Changes, targets: dict[str, _Target]) -> 
     center = Center(plan)
     for agent, time, recorded in run.records:
         if isinstance(recorded, Manifest) or (agent == CENTER and isinstance(recorded, _CENTER_OUTPUTS)):
+            continue
+        if isinstance(recorded, PluginValues) and recorded.kind in REPLAYED:
             continue
         if agent == CENTER and isinstance(recorded, Joined):
             center = Center(plan)

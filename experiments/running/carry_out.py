@@ -83,7 +83,7 @@ def record_run(
             host = Lockstep(plan, lab.folder, record)
             stack.callback(host.surroundings.close)
         else:
-            connection = stack.enter_context(connect(lab, f"the run {plan.name}"))
+            connection = stack.enter_context(connect(lab, f"the run {plan.name}", plan.plugins.values()))
             watcher.connected(connection, plan)
         folder = new_folder(out, plan.name)
         recorder = start_recording(folder, manifest)

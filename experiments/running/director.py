@@ -239,7 +239,9 @@ class Director:
 
     def _hear_halt(self, now: float, name: str, halt: Halt) -> Iterator[Output]:
         text = f"{name} stopped because {halt.text}" if halt.cause != "estop" else halt.text
-        if name in self._plan.targets or halt.cause not in ("hub", "late"):
+        if halt.cause == "plugin":
+            yield from self.abort(now, f"on {name}, {halt.text}", "plugin")
+        elif name in self._plan.targets or halt.cause not in ("hub", "late"):
             hint = f". {HOLD_HINT}" if halt.cause == "hub" and not self._safety.hold else ""
             yield from self.abort(now, text + hint, "estop" if halt.cause == "estop" else "safety")
         elif self.ended is None:  # an observer that was lost for a while, and watches from where it stands

@@ -10,12 +10,12 @@ from msgspec import Struct
 
 from devices.agents.part import is_due
 from devices.agents.peripherals import Peripherals, virtual_camera
+from devices.drivers.opening import open_drive, open_imu, open_virtual_sensor
+from devices.methods.estimating import Estimation
 from devices.readings import DriveReading
-from devices.uart.boards import open_drive, open_imu
-from devices.virtual.boards import MemoryLink
+from devices.virtual.boards import MemoryLink, stand_in
 from devices.virtual.camera import VirtualCamera
 from devices.virtual.world import World, starting_place
-from smc.models import find_model
 from testbed.bus.messages import Truth
 from testbed.bus.routes import MOCAP
 from testbed.geometry import Pose
@@ -41,9 +41,11 @@ class VirtualLab:
         for name, device in plan.devices.items():
             own = self.peripherals[name] = Peripherals(snapshots=plan.snapshots)
             if device.drive is not None:
-                own.board = open_drive(device, MemoryLink(self.world.cars[name].board))
+                own.board = open_drive(stand_in(device), name, MemoryLink(self.world.cars[name].board))
             if device.imu is not None:
-                own.imu = open_imu(device, self._imu_wires.setdefault(name, MemoryLink()))
+                own.imu = open_imu(stand_in(device), name, self._imu_wires.setdefault(name, MemoryLink()))
+            if device.sensor is not None:
+                own.sensor = open_virtual_sensor(device, name, plan.seed)
             if device.camera is not None:
                 own.camera = self._cameras[name] = virtual_camera(
                     name, device, plan.devices, plan.seed, folder
@@ -58,8 +60,8 @@ class VirtualLab:
             for name, data in moment.imu_bytes.items():
                 self._imu_wires[name].feed(data)
             for name, scene in moment.scenes.items():
-                self._cameras[name].expose(scene)
-                latency = self._plan.devices[name].virtual.camera.latency
+                self.peripherals[name].expose(scene)
+                latency = self._plan.devices[name].virtual.camera.latency if name in self._cameras else 0.0
                 heapq.heappush(self._arrivals, (scene.captured + latency + 1e-6, name))
         if is_due(self._next_poll, now):
             self._next_poll += POLL_PERIOD
@@ -90,7 +92,7 @@ class Simulator:
         ((self._name, car),) = plan.cars.items()
         self.wake = 0.0
         self._plan, self._frame = plan, 0
-        self._model = find_model(plan.model, plan.devices[self._name].wheelbase)
+        self._model = Estimation(self._name, plan).model()
         self._state = [*starting_place(car), car.speed]
         self._command = DriveCommand(0.0, 0.0)  # it is held at its start, at speed, until told to drive
         self._random = Random(f"{plan.seed}/vehicle")

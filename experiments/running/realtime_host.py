@@ -155,7 +155,8 @@ class RealTime:
         digests = {process.name: process.configuration.digest for process in self._connection.processes}
         current = {
             "release": status.release == release_name(),
-            "configuration": status.configuration == digests.get(name),
+            "configuration": status.configuration.partition("-")[0]
+            == digests.get(name, "").partition("-")[0],
         }
         if stale := " and ".join(what for what, same in current.items() if not same):
             text = f"{name} is out of date in its {stale}; run `fab deploy`"

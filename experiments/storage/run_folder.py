@@ -24,6 +24,7 @@ from testbed.recording.mcap_file import Recorder
 from testbed.recording.record_kinds import Manifest
 from testbed.recording.snapshot import Snapshot
 from testbed.schema.plan import Plan
+from testbed.schema.plugins import PluginValues
 
 RECORDING, MANIFEST, SUMMARY, REPORT = "run.mcap", "manifest.json", "summary.json", "report.html"
 
@@ -47,14 +48,14 @@ KINDS: tuple[type[Struct], ...] = (
         record_kinds.StepInput,
         record_kinds.Estimate,
     ),
-    *(Truth, Fix, DriveReading, ImuReading, Sightings, Snapshot),
+    *(Truth, Fix, DriveReading, ImuReading, Sightings, Snapshot, PluginValues),
     *(MessageA, MessageB, MessageC, EndService),
 )
 
 
 def kinds_recorded_by(agent: str, plan: Plan) -> set[str]:
     """What an agent may put in the recording: never ground truth or a run's end, unless that is its job."""
-    kinds: list[type[Struct]] = [record_kinds.Joined, record_kinds.Applied, record_kinds.Health]
+    kinds: list[type[Struct]] = [record_kinds.Joined, record_kinds.Applied, record_kinds.Health, PluginValues]
     if agent == CENTER:
         kinds += [MessageA, MessageB, MessageC, EndService, record_kinds.Served, record_kinds.Notice]
     if agent == MOCAP:
@@ -64,7 +65,9 @@ def kinds_recorded_by(agent: str, plan: Plan) -> set[str]:
     if agent in plan.targets:
         kinds += [Fix, ImuReading, record_kinds.StepInput, record_kinds.Estimate]
     if agent in plan.cameras:
-        kinds += [Sightings, Snapshot, MessageC]
+        kinds += [Sightings, Snapshot]
+    if agent in plan.sellers:
+        kinds.append(MessageC)
     return {kind.__name__ for kind in kinds}
 
 
@@ -94,6 +97,8 @@ def new_manifest(plan: Plan, **origin: Any) -> Manifest:
     versions = {"python": platform.python_version(), "release": release_name()}
     for package in ("smc-testbed", "numpy", "msgspec", "pyzmq", "mcap"):
         versions[package] = metadata.version(package)
+    for use in filter(lambda use: use.sha256, plan.plugins.values()):
+        versions[use.file or use.package] = f"sha256:{use.sha256[:12]}"
     created = datetime.now().astimezone().isoformat(timespec="seconds")
     module = getattr(sys.modules["__main__"].__spec__, "name", None)
     command = ["python", "-m", module.removesuffix(".__main__"), *sys.argv[1:]] if module else list(sys.argv)

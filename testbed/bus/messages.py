@@ -81,7 +81,7 @@ class Held(Struct, frozen=True):
 class Halt(Struct, frozen=True):
     """Why a car stopped by itself."""
 
-    cause: str  # estop, hub, board, battery, clock or late
+    cause: str  # estop, hub, board, battery, clock, late or plugin
     text: str
 
 

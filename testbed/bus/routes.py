@@ -46,7 +46,7 @@ def peer_groups(devices: Mapping[str, Device]) -> dict[str, list[str]]:
     """Every peer of a lab with these devices, and the groups that it belongs to."""
     peers = {RUNNER: [RUNNER]} | {name: [name, "agent"] for name in (CENTER, MOCAP, WORLD)}
     for name, device in devices.items():
-        member = {"car": device.drive, "observer": device.camera, "vehicle": device.role == "vehicle"}
+        member = {"car": device.drive, "observer": device.sells, "vehicle": device.role == "vehicle"}
         peers[name] = ["agent", *(group for group, belongs in member.items() if belongs)]
     return peers
 

@@ -103,7 +103,7 @@ def _agent(member: Member, answers: Answers) -> Finding:
 
 def _equipment(member: Member, device: Device, facts: Facts) -> Iterator[Finding]:
     for key, board in (("drive", device.drive), ("imu", device.imu)):
-        if board and "://" not in board.port:
+        if board and board.port and "://" not in board.port:
             port = member.link.call("serial_port", path=board.port)
             yield port_finding(key, board.port, port, () if port else member.link.call("uarts"))
     if device.camera:

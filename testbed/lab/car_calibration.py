@@ -10,6 +10,7 @@ from testbed.errors import InputError
 from testbed.files import read_document
 from testbed.schema.inventory import Device, Section
 from testbed.schema.plan import CarFigures
+from testbed.schema.plugins import Options
 
 
 class Settings(Section, frozen=True):
@@ -17,7 +18,7 @@ class Settings(Section, frozen=True):
 
     wheelbase: float
     driver: str
-    options: dict[str, float] = {}
+    options: Options = {}
     yaw_sign: Literal[1, -1] | None = None  # None for a car with no IMU
 
     @classmethod
@@ -27,7 +28,10 @@ class Settings(Section, frozen=True):
         return cls(
             wheelbase=float(f"{device.wheelbase:.6g}"),
             driver=device.drive.driver,
-            options={key: float(f"{value:.6g}") for key, value in device.drive.options.items()},
+            options={
+                key: float(f"{value:.6g}") if type(value) in (int, float) else value
+                for key, value in device.drive.options.items()
+            },
             yaw_sign=device.imu.yaw_sign if device.imu else None,
         )
 

@@ -1,4 +1,4 @@
-"""Which plug-in files each of a lab's processes gets, and what is wrong with those that the inventory names."""
+"""Which plug-in files each of a lab's processes gets, and what is wrong with the inventory's own."""
 
 import hashlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -31,7 +31,9 @@ class Code(NamedTuple):
 
 def driver_sources(folder: Path, devices: Iterable[Device], optitrack: OptiTrack | None) -> dict[str, Source]:
     """The files that these parts of an inventory name."""
-    names = [slot.name for device in devices for slot in slots(device)] + ([optitrack.driver] if optitrack else [])
+    names = [slot.name for device in devices for slot in slots(device)] + (
+        [optitrack.driver] if optitrack else []
+    )
     files = {parts[0]: folder / Path(parts[0]).expanduser() for name in names if (parts := split(name))}
     return {
         name: read_source(file, [folder] if file.resolve().is_relative_to(folder.resolve()) else [])
@@ -54,7 +56,9 @@ def plugin_problems(inventory: Inventory, folder: Path) -> Iterator[Problem]:
         for slot in slots(device):
             if problem := _unknown(slot, folder, bool(device.packages)):
                 yield ("devices", name, *slot.keys), problem
-            elif str(slot.kind.built_in.get(slot.name)).startswith("devices.uart.") and not _port(device, slot):
+            elif str(slot.kind.built_in.get(slot.name)).startswith("devices.uart.") and not _port(
+                device, slot
+            ):
                 yield ("devices", name, slot.keys[0]), "missing key `port`; give its serial port"
 
 

@@ -23,7 +23,9 @@ def entry_point(kind: Kind, name: str) -> EntryPoint:
     added = entry_points(group=kind.group)
     if name not in added.names:
         known = ", ".join([*kind.built_in, *sorted(added.names)])
-        raise PluginError(f"unknown {kind.name} {name!r}; choose from {known}, or name a file as FILE.py:NAME")
+        raise PluginError(
+            f"unknown {kind.name} {name!r}; choose from {known}, or name a file as FILE.py:NAME"
+        )
     return added[name]
 
 

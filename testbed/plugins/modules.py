@@ -21,7 +21,9 @@ class Modules:
     def __init__(self, source: Source) -> None:
         self._source = source
         self._loaded = {"": ModuleType(ROOT)}
-        self._tops = {name.partition("/")[0].removesuffix(".py") for name in source.contents if _is_code(name)}
+        self._tops = {
+            name.partition("/")[0].removesuffix(".py") for name in source.contents if _is_code(name)
+        }
         self._builtins = vars(builtins) | {"__import__": self._import}
 
     def main(self) -> ModuleType:

@@ -73,7 +73,9 @@ def as_held(kind: Kind, name: str, options: Options) -> PluginUse:
 def check_held(agent: str, pinned: Mapping[str, PluginUse]) -> None:
     """Refuse a plan that pins another version of one of this agent's drivers than it has."""
     for kind in (POSE_SOURCE, DRIVE, IMU, SENSOR):
-        if (use := pinned.get(f"{agent}/{kind.name}")) and (held := as_held(kind, use.name, {}).sha256) != use.sha256:
+        if (use := pinned.get(f"{agent}/{kind.name}")) and (
+            held := as_held(kind, use.name, {}).sha256
+        ) != use.sha256:
             raise outdated(kind, use, held)
 
 

@@ -1,4 +1,4 @@
-"""One instance of a plug-in. Whatever goes wrong in it becomes a `PluginError` with its name, file and line."""
+"""One instance of a plug-in. What goes wrong in it becomes a `PluginError` with its name, file and line."""
 
 import copy
 import inspect
@@ -36,7 +36,9 @@ class Plugin:
             raise PluginError(f"{self} must be a class or a function, not {reprlib.repr(self.code)}")
 
     @classmethod
-    def of_inventory(cls, kind: Kind, name: str, options: Options, context: Context | None = None) -> "Plugin":
+    def of_inventory(
+        cls, kind: Kind, name: str, options: Options, context: Context | None = None
+    ) -> "Plugin":
         """The one that this process holds under a name from its own inventory."""
         return cls(kind, as_held(kind, name, options), context)
 
@@ -65,7 +67,9 @@ class Plugin:
             signature.bind(*range(count), **keywords)
         except TypeError as error:
             given = f"it is given {count} by position, and its `options` by name"
-            raise PluginError(f"{self}{self._at(self.code)} has the wrong parameters: {error}; {given}") from None
+            raise PluginError(
+                f"{self}{self._at(self.code)} has the wrong parameters: {error}; {given}"
+            ) from None
         return partial(self.code, **keywords) if keywords else self.code
 
     def build(self, *arguments: Any, **offered: Any) -> Any:

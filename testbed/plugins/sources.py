@@ -128,6 +128,8 @@ def _data(name: str, tree: ast.Module) -> list[str]:
             case ast.Assign([ast.Name(target)], ast.List(items) | ast.Tuple(items)) if target == DATA:
                 paths = [PurePosixPath(str(item.value)) for item in items if isinstance(item, ast.Constant)]
                 if len(paths) < len(items) or any(path.is_absolute() or ".." in path.parts for path in paths):
-                    raise PluginError(f"{name}:{node.lineno}: {DATA} lists, in quotes, files beside or below it")
+                    raise PluginError(
+                        f"{name}:{node.lineno}: {DATA} lists, in quotes, files beside or below it"
+                    )
                 return list(map(str, paths))
     return []

@@ -9,7 +9,7 @@ from testbed.schema.inventory import Backend
 from testbed.schema.plan import Plan
 from testbed.schema.triggers import Condition
 
-Cause = Literal["safety", "estop", "interrupted", "unready", "disk"]
+Cause = Literal["safety", "estop", "interrupted", "unready", "disk", "plugin"]
 Four = Annotated[list[float], Meta(min_length=4, max_length=4)]
 
 
@@ -108,7 +108,7 @@ class DriveCommand(Struct, frozen=True):
     """What the drive board was told, and the acceleration that the speed was integrated from."""
 
     speed: float
-    steering: float
+    steering: float  # an angle, or a differential car's turn rate
     acceleration: float = 0.0
 
 

@@ -1,11 +1,13 @@
 """What a lab is: the contents of `inventory.yaml`, as typed data. `testbed.lab.opening` reads the file."""
 
+import math
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
 from msgspec.structs import force_setattr
 
 from testbed.geometry import OPTICAL, Pose, Vector, from_angles
+from testbed.schema.plugins import Options, check_options
 
 Backend = Literal["virtual", "bench", "hardware"]
 Shape = Literal["box", "shell", "chassis"]
@@ -16,8 +18,6 @@ Count = Annotated[int, Meta(gt=0)]
 Port = Annotated[int, Meta(ge=1, le=65535)]
 Timeout = Annotated[float, Meta(ge=0.1, le=1)]
 
-# Packages add more under the entry point groups smc_testbed.drives and smc_testbed.imus.
-BUILT_IN_DRIVERS = {"drive": ("kmc", "vesc"), "imu": ("bno08x-rvc", "witmotion")}
 CLOCKWISE_IMUS = ("bno08x-rvc",)  # they count yaw as a compass does
 USUAL_TIMEOUT = 0.3
 
@@ -69,17 +69,23 @@ class Ssh(Section, frozen=True):
 
 
 class OptiTrack(Section, frozen=True):
-    """The PC that runs Motive, and how it streams."""
+    """The PC that runs Motive, and how it streams; or another source of ground truth."""
 
     host: str = "127.0.0.1"
     command_port: Port = 1510
     data_port: Port = 1511  # used only when the server does not announce its own (before NatNet 3.0)
     group: str = "239.255.42.99"  # likewise
     interface: str | None = None  # name or address of the hub's interface that faces Motive
-    driver: Literal["natnet", "natnetclient"] = "natnet"
+    driver: str = "natnet"  # or natnetclient, or a plug-in
     transport: Literal["unicast", "multicast"] = "unicast"
     up_axis: Literal["y", "z"] = "y"
     record_takes: bool = False  # start and stop a Motive take named after each run
+    options: Options = {}  # a plug-in's
+
+    def __post_init__(self) -> None:
+        check_options(self.options)
+        if self.driver.lower() in ("natnet", "natnetclient"):
+            force_setattr(self, "driver", self.driver.lower())
 
 
 class Placement(Section, frozen=True):
@@ -109,26 +115,45 @@ class CarSize(Section, frozen=True):
 
 
 class Drive(Section, frozen=True):
-    """A drive board on a serial port."""
+    """A drive board on a serial port, or a plug-in that needs none."""
 
     driver: str
-    port: str
+    port: str = ""
     baud: Count | None = None  # the driver's usual rate when left out
     min_voltage: NonNegative = 6.6  # a two-cell lithium battery at 3.3 V a cell
-    options: dict[str, float] = {}  # the driver's own settings, such as a VESC's gains
+    options: Options = {}  # the driver's own settings, such as a VESC's gains
+
+    def __post_init__(self) -> None:
+        check_options(self.options)
 
 
 class Imu(Section, frozen=True):
-    """An IMU on a serial port."""
+    """An IMU on a serial port, or a plug-in that needs none."""
 
     driver: str
-    port: str
+    port: str = ""
     baud: Count | None = None
     yaw_sign: Literal[1, -1] | None = None  # -1 if its yaw falls in a left turn; the driver's when left out
+    options: Options = {}
 
     def __post_init__(self) -> None:
+        check_options(self.options)
         if self.yaw_sign is None:
             force_setattr(self, "yaw_sign", -1 if self.driver in CLOCKWISE_IMUS else 1)
+
+
+class Sensor(Section, frozen=True):
+    """A sensor that gives ready measurements, in place of a camera."""
+
+    kind: str  # range, or a plug-in
+    position: Vector | None = None  # in the world
+    rate: Annotated[int, Meta(gt=0, le=120)] = 40  # measurements a second, on `virtual` and `bench`
+    options: Options = {}
+
+    def __post_init__(self) -> None:
+        check_options(self.options)
+        if self.kind == "range" and self.position is None:
+            raise ValueError("a range sensor needs `position`, such as [2, 1.5, 0.5]")
 
 
 class Camera(Section, frozen=True):
@@ -206,12 +231,15 @@ class Device(Section, frozen=True):
     size: CarSize = field(default_factory=CarSize)
     max_speed: Positive = 2.0
     max_steering: Annotated[float, Meta(gt=0, lt=1.5)] = 0.7
+    kinematics: Literal["ackermann", "differential"] = "ackermann"
+    max_turn_rate: Positive = 3.0  # of a differential car, which is commanded by that and not by an angle
     braking: Positive = 3.0  # the deceleration that the guard counts on
     calibration: str | None = None  # a car's file from `calibration.car`
     drive: Drive | None = None
     imu: Imu | None = None
     camera: Camera | None = None
     detector: Detector | None = None
+    sensor: Sensor | None = None
     cost: NonNegative = 1.0  # of one measurement
     variance: Positive = 0.0015  # of a measurement at confidence 1, on each of x and y
     virtual: Virtual = field(default_factory=Virtual)
@@ -222,8 +250,14 @@ class Device(Section, frozen=True):
             problems.append(f"a {self.role} needs `rigid_body`, its name or id in Motive")
         if self.role == "target" and self.drive is None:
             problems.append("a target needs `drive`, such as {driver: kmc, port: /dev/ttyKMC}")
-        if self.role == "rsu" and self.camera is None:
-            problems.append("an rsu needs `camera`, such as {pose: {position: [0, 2, 1], yaw: -1.57}}")
+        if self.role == "rsu" and not self.sells:
+            problems.append(
+                "an rsu needs `camera`, such as {pose: {position: [0, 2, 1], yaw: -1.57}}, or a `sensor`"
+            )
+        if self.sensor is not None and (self.camera is not None or self.role == "target"):
+            problems.append("a `sensor` goes on an rsu or a vehicle, in place of a `camera`")
+        elif self.sensor is not None and self.sensor.kind == "range" and self.role != "rsu":
+            problems.append("a range sensor stands at its `position`, so it goes on an rsu")
         if self.role == "rsu" and (self.drive or self.imu):
             problems.append("an rsu does not move: remove `drive` and `imu`, or make it a vehicle")
         if self.calibration is not None and self.drive is None:
@@ -238,6 +272,36 @@ class Device(Section, frozen=True):
                 problems.append(f"its camera needs `{key}` or a `calibration` file")
         if problems:
             raise ValueError("; ".join(problems))
+
+    @property
+    def sells(self) -> bool:
+        """Whether it offers measurements."""
+        return self.camera is not None or self.sensor is not None
+
+    @property
+    def is_differential(self) -> bool:
+        """Whether it can turn on the spot. The `steering` of its commands is then a turn rate."""
+        return self.kinematics == "differential"
+
+    @property
+    def steering_limit(self) -> float:
+        """The largest `steering` that it may be commanded."""
+        return self.max_turn_rate if self.is_differential else self.max_steering
+
+    def turn_rate(self, speed: float, steering: float) -> float:
+        """How fast a command turns it."""
+        return steering if self.is_differential else speed * math.tan(steering) / self.wheelbase
+
+    def moves(self, speed: float, steering: float) -> bool:
+        """Whether a command sets it in motion."""
+        return bool(speed or (steering and self.is_differential))
+
+    def clamped(self, speed: float, steering: float) -> tuple[float, float] | None:
+        """A command within its limits. One that is not finite gives None, which means stop."""
+        if not (math.isfinite(speed) and math.isfinite(steering)):
+            return None
+        limit = self.steering_limit
+        return min(max(speed, -self.max_speed), self.max_speed), min(max(steering, -limit), limit)
 
 
 class Inventory(Section, frozen=True):

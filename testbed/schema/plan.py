@@ -12,6 +12,7 @@ from smc.noise import NoiseFigures
 from testbed.geometry import Pose
 from testbed.schema.events import Event, Level
 from testbed.schema.inventory import Arena, Device, NonNegative, Positive, Safety, Section
+from testbed.schema.plugins import PluginUse
 from testbed.schema.triggers import Trigger
 
 Axis = Literal["x", "y", "heading", "speed"]
@@ -97,6 +98,8 @@ class Plan(Struct, frozen=True, kw_only=True):
     model: str = "bicycle"
     estimator: str
     selector: str
+    controller: str = "pure_pursuit"
+    plugins: dict[str, PluginUse] = {}  # what is not built in, or has options: by those keys, or AGENT/KIND
     p: float
     levels: dict[int, list[float]]
     level: Level
@@ -108,6 +111,16 @@ class Plan(Struct, frozen=True, kw_only=True):
     def targets(self) -> list[str]:
         """The cars that estimate their state and may ask for the service."""
         return [name for name, car in self.cars.items() if car.target]
+
+    @property
+    def sellers(self) -> list[str]:
+        """The sensors that may make offers."""
+        return list(self.ideal_sensors or (name for name, device in self.devices.items() if device.sells))
+
+    def use(self, key: str) -> PluginUse:
+        """The `selector`, `estimator`, `model` or `controller`, with its options and hash."""
+        name, use = getattr(self, key), self.plugins.get(key)
+        return use if use is not None and use.name == name else PluginUse(name)
 
     def box(self, level: Level) -> list[float]:
         """The bounds k of a level."""

@@ -48,8 +48,7 @@ def test_it_stops_a_moving_car_a_step_after_the_labs_time_out(car, monkeypatch, 
         watchdog.select, "select", lambda *all: waits.append(all[3]) or ([] if all[3] else [0],)
     )
     monkeypatch.setattr(watchdog.os, "read", lambda *_: pulses.pop(0))
-    monkeypatch.setattr(watchdog, "stop_now", lambda device: stops.append(len(waits)) or True)
-    watchdog.watch(car[0])
+    watchdog.watch(lambda: stops.append(len(waits)) or True)
     assert (waits, stops) == ([None, deadline, None], [2])
 
 

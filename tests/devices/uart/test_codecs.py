@@ -320,14 +320,14 @@ def test_silence_is_told_from_the_wrong_baud_rate(open_board, heard, problem):
 @pytest.mark.parametrize(
     ("device", "message"),
     [
-        (car("kcm"), "drive.driver: there is no `kcm`; use one of kmc, vesc"),
-        (car(imu="bno"), "imu.driver: there is no `bno`; use one of bno08x-rvc, witmotion"),
+        (car("kcm"), "drive.driver: unknown drive 'kcm'; choose from kmc, twist, vesc"),
+        (car(imu="bno"), "imu.driver: unknown imu 'bno'; choose from bno08x-rvc, witmotion"),
         (car("vesc", gain=1), "no option `gain`; it has erpm_gain, servo_centre"),
         (car("kmc", gain=1), "it has none"),
         (car("vesc", erpm_gain=0), "erpm_gain must be"),
         (car("vesc", servo_min=0.9), "servo_min"),
         (car("vesc", brake_current=0), "brake_current"),
-        (car("vesc", servo_gain=math.nan), "finite"),
+        (car("vesc", servo_gain="nan"), "finite"),
     ],
 )
 def test_a_wrong_name_or_option_lists_the_right_ones(device, message):

@@ -6,13 +6,11 @@ import sys
 
 import pytest
 
-from devices.uart.registry import DRIVES, IMUS
 from testbed.errors import InputError, LabError
 from testbed.lab import estop
 from testbed.lab.lock import hold
 from testbed.lab.opening import TEMPLATE, open_lab
 from testbed.lab.process_table import lab_processes
-from testbed.schema.inventory import BUILT_IN_DRIVERS
 from tests.support import ROOT, command
 
 SHIPPED = (TEMPLATE / "inventory.yaml").read_text()
@@ -71,10 +69,6 @@ def test_a_mistake_is_refused_with_its_place(tmp_path, old, new, message):
     with pytest.raises(InputError, match=r"inventory\.yaml:\d+") as caught:
         lab_with(tmp_path, (old, new))
     assert message in str(caught.value)
-
-
-def test_check_knows_the_drivers_that_exist():
-    assert {"drive": tuple(DRIVES), "imu": tuple(IMUS)} == BUILT_IN_DRIVERS
 
 
 def test_real_backends_need_hosts(tmp_path):
