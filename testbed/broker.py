@@ -149,10 +149,11 @@ class Broker:
         if kind in STOPS and source.twins.is_second(frame, datagram, now):
             return None
         frame = b"%b\0%b\0%b" % (kind, source.label, payload)
+        patience = DATAGRAMS[kind].at_broker if datagram and kind in DATAGRAMS else 0.0
         for name in hearers:
             for hearer in self._members.named.get(name, ()):
                 if now - hearer.heard < QUIET_AFTER:
-                    self._deliver(hearer, kind, frame, now)
+                    self._deliver(hearer, kind, frame, now, patience)
         if kind == b"Estop":
             cars = [name for name in hearers if name != source.name]
             self._send(source.address, pack(Roster(cars), BROKER))
@@ -168,11 +169,11 @@ class Broker:
         keys = channel.keys if channel else None
         self._send(source.address, pack(Welcome(hello.sent, now, keys), BROKER, "Echo"))
 
-    def _deliver(self, hearer: Member, kind: bytes, frame: bytes, now: float) -> None:
+    def _deliver(self, hearer: Member, kind: bytes, frame: bytes, now: float, patience: float) -> None:
         channel, stops = hearer.channel, kind in STOPS
         if (stops or kind in DATAGRAMS) and channel is not None and channel.works(hearer.heard_by_tcp):
             self._posted[channel] = None
-            if channel.post(frame, now, DATAGRAMS.get(kind, 0.0)) and not stops:
+            if channel.post(frame, now, patience) and not stops:
                 return
         self._send(hearer.address, frame)
 

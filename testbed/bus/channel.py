@@ -20,7 +20,7 @@ SIZE = 1252  # with IP's and UDP's headers, 1280 bytes: what even a tunnel carri
 LOOPBACK_SIZE = 16_000
 MAX_PIECES = 12  # a longer frame would seldom arrive whole, and goes over TCP
 LAPSE = 0.5  # how long TCP must outlast the datagrams before they count as blocked
-COPY_PERIOD = 0.04
+COPY_PERIOD = 0.055  # so that a target's copies share the datagrams of its next step
 BUFFER = 1 << 21  # bytes to ask for; Linux grants what `net.core.rmem_max` allows
 
 _WRAPPING, _PER_FRAME = 20, 3  # at most, in MessagePack
@@ -76,8 +76,8 @@ class Channel:
 
     def aim(self, address: Address) -> None:
         """Send there from now on."""
-        self.address = address
-        self._room = (LOOPBACK_SIZE if is_loopback(address[0]) else SIZE) - OVERHEAD - _WRAPPING
+        self.address, self.is_far = address, not is_loopback(address[0])
+        self._room = (SIZE if self.is_far else LOOPBACK_SIZE) - OVERHEAD - _WRAPPING
 
     def works(self, heard_by_tcp: float) -> bool:
         """Whether to use it. An outage silences TCP as well, and then datagrams are the first to be back."""

@@ -14,7 +14,7 @@ KNOCK, ANSWER = b"smc-testbed, anyone?", b"smc-testbed"
 def advice(who: str, port: int) -> str:
     """For devices that reach the hub over TCP alone."""
     return (
-        f"no datagrams pass between {who} and the hub, so everything goes over TCP, where one lost packet "
+        f"no datagrams pass between the hub and {who}, so everything goes over TCP, where one lost packet "
         "holds up all behind it: on Wi-Fi the service will miss steps, and the cars may stop. "
         f"Open UDP port {port} in the hub's firewall, beside TCP port {port} (`sudo ufw allow {port}/udp`)"
     )

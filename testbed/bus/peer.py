@@ -24,7 +24,7 @@ from testbed.bus.keys import read_pair
 from testbed.bus.line import Line
 from testbed.bus.messages import MALFORMED, Echo
 from testbed.bus.routes import BROKER
-from testbed.bus.ways import COPIES, DATAGRAMS, STOPS, Twins
+from testbed.bus.ways import AT_ONCE, COPIES, DATAGRAMS, STOPS, Twins, tells_of_a_stop
 from testbed.bus.wire import MAX_MESSAGE as MAX_MESSAGE
 from testbed.bus.wire import Hello, Keys, Welcome
 from testbed.bus.wire import pack as pack
@@ -73,10 +73,11 @@ class Bus:
     def post(self, message: Struct, to: str = "") -> None:
         """Like `send`, but a datagram waits for the next `receive`, so that several messages can share it."""
         frame, kind, channel = pack(message, to), type(message).__name__.encode(), self._channel
-        stops = kind in STOPS or getattr(message, "halt", None) is not None
+        stops = kind in STOPS or tells_of_a_stop(message)
         if (stops or kind in DATAGRAMS) and channel is not None and channel.works(self._line.heard):
-            copies = COPIES[kind] if kind in COPIES and not is_loopback(channel.address[0]) else 1
-            if channel.post(frame, time.monotonic(), DATAGRAMS.get(kind, 0.0), copies) and not stops:
+            copies = COPIES[kind] if kind in COPIES and channel.is_far else 1
+            patience = AT_ONCE if stops else DATAGRAMS[kind]
+            if channel.post(frame, time.monotonic(), patience.at_sender, copies) and not stops:
                 return
         self._line.send(frame)
 

@@ -1,28 +1,44 @@
 """Which way each kind of message travels. A kind that is not named here must arrive, and goes over TCP."""
 
 import math
+from typing import NamedTuple
 
-# What is worthless when late goes as a datagram. The number is how long it may wait to share another's.
+
+class Patience(NamedTuple):
+    """How long a message may wait to share another's datagram, which spares the air and a Pi's waking."""
+
+    at_sender: float = 0.0
+    at_broker: float = 0.0
+
+
+# What is worthless when late goes as a datagram.
 DATAGRAMS = {
-    b"Heartbeat": 0.0,
-    b"Truth": 0.0,
-    b"Fix": 0.0,
-    b"MessageA": 0.0,
-    b"MessageB": 0.0,
-    b"MessageC": 0.0,
-    b"Scene": 0.0,
-    b"Start": 0.0,
-    b"Cue": 0.0,
-    b"Bound": 0.0,
-    b"Progress": 0.0,
-    b"Beacon": 0.03,  # it is set beside camera frames, which are older than that
-    b"Odometry": 0.03,
-    b"Status": 0.05,
-    b"Wires": 0.1,
+    b"Heartbeat": Patience(at_broker=0.025),  # for the next fix or pose; it counts from when it was sent
+    b"Truth": Patience(),
+    b"Fix": Patience(),
+    b"MessageA": Patience(),
+    b"MessageB": Patience(),
+    b"MessageC": Patience(),
+    b"Start": Patience(),
+    b"Cue": Patience(),
+    b"Bound": Patience(),
+    b"Beacon": Patience(at_broker=0.03),  # it is set beside camera frames, which are older than that
+    b"Progress": Patience(at_sender=0.01),
+    b"Odometry": Patience(at_sender=0.03),
+    b"Status": Patience(at_sender=0.05),
+    b"Scene": Patience(at_broker=0.04),  # within a virtual camera's usual latency
+    b"Wires": Patience(at_broker=0.1),
 }
+AT_ONCE = Patience()
 
 # These go both ways at once, and count when the first arrives.
 STOPS = {b"Estop", b"Stopped", b"Stop", b"Finish"}
+
+
+def tells_of_a_stop(message: object) -> bool:
+    """A `Progress` with a halt and a `Heartbeat` that says hold go both ways too."""
+    return bool(getattr(message, "halt", None) or getattr(message, "hold", None))
+
 
 # The runner gives up an agent whose `Progress` stays away, so over a network it is in this many datagrams.
 COPIES = {b"Progress": 3}

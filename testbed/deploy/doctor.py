@@ -6,12 +6,13 @@ import socket
 import subprocess
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from typing import Literal
 
 from msgspec import structs
 
+from testbed.bus.knock import ANSWER, KNOCK, advice, answering
 from testbed.bus.routes import BROKER, MOCAP
 from testbed.deploy.answers import Answers, survey
 from testbed.deploy.findings import Finding, verdict
@@ -36,7 +37,7 @@ def doctor(lab: Lab, dialler: Dialler, only: str | None = None) -> None:
     with Fleet(lab, [BROKER, *names], dialler) as fleet:
         running = [member.name for member in fleet.members if member.state.running]
         answers = survey(lab, running)
-        with _hub_port(lab, BROKER in running) as port:
+        with _hub_port(lab, BROKER in running) as port, _hub_answers_knocks(lab):
             found, errors = each(fleet.members, lambda member: list(_examine(member, answers, port)))
     found |= {name: [Finding("problem", str(error))] for name, error in (fleet.unreached | errors).items()}
     devices = {name: device for name, device in lab.inventory.devices.items() if name in names}
@@ -69,13 +70,31 @@ def _hub_port(lab: Lab, broker_runs: bool) -> Iterator[Finding | None]:
         yield Finding("ok", f"port {port} is free")
 
 
+def _hub_answers_knocks(lab: Lab) -> AbstractContextManager[None]:
+    address, port = lab.inventory.hub.address, lab.inventory.hub.port
+    if lab.backend == "virtual":
+        return nullcontext()
+    return answering(address if address.startswith("127.") else "", port)
+
+
+def _way_to_hub(member: Member) -> Iterator[Finding]:
+    hub = member.lab.inventory.hub
+    yield verdict(problem := member.cannot_reach_hub(hub.port), "it reaches the hub")
+    if problem is None:
+        words = {"question": KNOCK.decode(), "answer": ANSWER.decode()}
+        if member.link.call("knock", host=hub.address, port=hub.port, **words):
+            yield Finding("ok", f"its datagrams reach UDP port {hub.port}")
+        else:
+            yield Finding("warning", f"{advice(member.name, hub.port)}.")
+
+
 def _examine(member: Member, answers: Answers, port: Finding | None) -> Iterator[Finding]:
     lab, facts = member.lab, member.facts()
     if member.host:
         yield Finding("ok", f"logged in to {member.host}{f' ({member.login})' * bool(member.login)}")
         if member.holder and (refusal := member.holder.refusal()):
             yield Finding("warning", str(refusal))
-        yield verdict(member.cannot_reach_hub(lab.inventory.hub.port), "it reaches the hub")
+        yield from _way_to_hub(member)
         yield verdict(obstacle(facts), f"Python {facts.python} on {facts.machine}, with venv")
     if member.host or member.name == BROKER:
         full = f"only {facts.free / 1e6:.0f} MB are free at {facts.root}. Make room for {ROOM / 1e9:.0f} GB."

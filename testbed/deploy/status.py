@@ -15,7 +15,7 @@ from testbed.lab.release import release_name
 
 FOLLOW_PERIOD = 0.25
 FOLLOW_LINES = 100_000
-HEARD = ("pid", "uptime", "clock_offset", "clock_uncertainty", "rates", "voltage", "problem")
+HEARD = ("pid", "uptime", "clock_offset", "clock_uncertainty", "rates", "voltage", "problem", "udp_blocked")
 
 
 def status(lab: Lab, dialler: Dialler, only: str | None = None, as_json: bool = False) -> None:
@@ -70,6 +70,8 @@ def _table(rows: dict[str, dict[str, Any]]) -> str:
     text = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
     if stale := [name for name, row in rows.items() if row["up_to_date"] is False]:
         text.append(f"{', '.join(stale)}: the release or configuration is out of date. Run `fab deploy`.")
+    if blocked := [name for name, row in rows.items() if row["udp_blocked"]]:
+        text.append(f"{', '.join(blocked)}: UDP is blocked, so all goes over TCP. Run `fab doctor`.")
     return "\n".join(text + [f"{name}: {row['problem']}" for name, row in rows.items() if row["problem"]])
 
 

@@ -1,5 +1,6 @@
 """Getting an agent's records to the recording, in order and once each, through link outages."""
 
+import math
 from collections import deque
 from itertools import islice
 
@@ -9,10 +10,16 @@ from msgspec import Struct
 from testbed.bus.messages import Records, RecordsAck
 
 CAPACITY = 32_000_000  # bytes of JSON: a quarter of an hour of a target's records
-BATCH_BYTES = 64_000  # so that a backlog never stands long in front of a Message A
-RESEND_AFTER = 1.0
+BATCH_BYTES = 64_000  # so that a backlog never stands long in front of a stop
+ANSWER_PERIOD = 0.4  # between acknowledgements, each of which costs the air two packets
+FIRST_RESEND, LAST_RESEND = (
+    1.0,
+    4.0,
+)  # TCP is mostly slow rather than broken, and then copies only add to its queue
 
 Item = tuple[str, float, bytes]
+
+_encode = msgspec.json.Encoder().encode
 
 
 class Spool:
@@ -24,7 +31,7 @@ class Spool:
         self._oldest = 0  # the number of `_items[0]`
         self._sent = 0
         self._full = False
-        self._last_progress = 0.0
+        self._last_progress, self._patience = 0.0, FIRST_RESEND
 
     @property
     def recorded(self) -> int:
@@ -38,27 +45,32 @@ class Spool:
 
     def add(self, time: float, message: Struct) -> None:
         """Keep a record for delivery."""
-        data = msgspec.json.encode(message)
+        data = _encode(message)
         self._items.append((type(message).__name__, time, data))
         self._room -= len(data)
         while self._room < 0:
-            self._drop()
+            self._drop(1)
 
-    def _drop(self) -> None:
-        self._room += len(self._items.popleft()[2])
-        self._oldest += 1
+    def _drop(self, count: int) -> None:
+        for _ in range(count):
+            self._room += len(self._items.popleft()[2])
+        self._oldest += count
 
     def acknowledge(self, ack: RecordsAck, now: float) -> None:
         """Let go of what the recording has."""
         if (ack.run, ack.boot) == (self._run, self._boot):
-            while self._items and self._oldest < ack.next:
-                self._drop()
+            if (taken := min(ack.next - self._oldest, len(self._items))) > 0:
+                self._drop(taken)
                 self._last_progress = now
+            self._patience = FIRST_RESEND
 
     def batch(self, now: float) -> Records | None:
         """What to send now: new records, or the oldest again when acknowledgements have ceased."""
-        if self._sent <= self._oldest or now - self._last_progress > RESEND_AFTER:
+        if self._sent <= self._oldest:
             self._sent, self._last_progress = self._oldest, now
+        elif now - self._last_progress > self._patience:
+            self._sent, self._last_progress = self._oldest, now
+            self._patience = min(2 * self._patience, LAST_RESEND)
         elif self._full:  # a backlog goes one batch at a time, at the pace of the link
             return None
         items: list[Item] = []
@@ -80,6 +92,7 @@ class Intake:
         self.next = 0
         self.taken = 0
         self.made = 0  # as far as we have heard
+        self._answered = -math.inf
 
     def take(self, batch: Records) -> list[Item]:
         """The batch's records that are new and in turn."""
@@ -89,3 +102,10 @@ class Intake:
         self.next += len(fresh)
         self.taken += len(fresh)
         return fresh
+
+    def owes_answer(self, batch: Records, now: float) -> bool:
+        """Whether to acknowledge this batch: now and then, and each of a backlog, whose next waits."""
+        if now - self._answered < ANSWER_PERIOD and sum(len(item[2]) for item in batch.items) < BATCH_BYTES:
+            return False
+        self._answered = now
+        return True
