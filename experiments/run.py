@@ -37,6 +37,7 @@ def main(
     """
     from experiments.planning.fit_to_lab import describe, make_plan
     from experiments.planning.own_lab import lab_for
+    from experiments.planning.plan_size import check_size
     from experiments.planning.scenario import read_scenario, shipped_scenarios
 
     if list_them:
@@ -52,6 +53,8 @@ def main(
     lab = lab_for(source, inventory, backend)
     plan = make_plan(lab, source)
     if check:
+        if not fast:
+            check_size(plan)
         print(describe(source, plan))
         return
     if live and (fast or plan.ideal_sensors is not None):

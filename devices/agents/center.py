@@ -3,6 +3,7 @@
 from msgspec import Struct
 
 from devices.agents.part import RECORD, Outputs, Part
+from devices.agents.repeats import Answering
 from devices.methods.selecting import Selectors
 from smc.messages import EndService, MessageA, MessageB, MessageC, Refusal
 from smc.service import Service
@@ -15,7 +16,10 @@ MAX_ROWS = 16  # checking a measurement takes their cube, during which no target
 
 
 class Center(Part):
-    """Records each message in the order in which it was served, which is all that a replay needs."""
+    """Records each message in the order in which it was served, which is all that a replay needs.
+
+    A repeated Message A gets the same answer again, and is neither served nor recorded.
+    """
 
     hears = (MessageA, MessageC, EndService)
 
@@ -29,33 +33,34 @@ class Center(Part):
             figures=plan.figures,
             certificate=plan.certificate,
         )
-        self._targets = set(plan.targets)
+        self._answering = {name: Answering() for name in plan.targets}
         self._next_expiry = 0.0
         self._complained: dict[str, float] = {}
 
     def receive(self, now: float, sender: str, message: Struct) -> Outputs:
-        assert isinstance(message, (MessageA, MessageC, EndService))
-        claimed = message.sensor if isinstance(message, MessageC) else message.vehicle
-        if claimed != sender:
-            yield from self._refuse(now, Refusal(sender, f"it spoke as {claimed[:64]!r}"))
-            return
-        if message.vehicle not in self._targets:
-            yield from self._refuse(
-                now, Refusal(sender, f"{message.vehicle[:64]!r} is not a target in this run")
-            )
-            return
-        if _rows(message) > MAX_ROWS:
-            yield from self._refuse(now, Refusal(sender, f"its measurement has more than {MAX_ROWS} rows"))
-            return
+        assert isinstance(message, (MessageC, MessageA, EndService))
+        if objection := self._objection(sender, message):
+            return self._refuse(now, Refusal(sender, objection))
+        if isinstance(message, MessageA) and (sent := self._answering[sender].recall(message)) is not None:
+            return [(answer, sender) for answer in sent]
         answer = self._serve(now, message)
+        if answer is None:
+            return ((message, RECORD),)
         if isinstance(answer, MessageB):
-            yield answer, sender
-        yield message, RECORD
-        yield from ((values, RECORD) for values in self._selectors.recorded())
-        if isinstance(answer, MessageB):
-            yield answer, RECORD
-        elif answer is not None:
-            yield from self._refuse(now, answer)
+            values = [(each, RECORD) for each in self._selectors.recorded()]
+            return (answer, sender), (message, RECORD), *values, (answer, RECORD)
+        return (message, RECORD), *self._refuse(now, answer)
+
+    def _objection(self, sender: str, message: MessageA | MessageC | EndService) -> str | None:
+        if isinstance(message, MessageC):
+            claimed, rows = message.sensor, len(message.measurement.C)
+        else:
+            claimed, rows = message.vehicle, len(message.onboard.C) if isinstance(message, MessageA) else 0
+        if claimed != sender:
+            return f"it spoke as {claimed[:64]!r}"
+        if message.vehicle not in self._answering:
+            return f"{message.vehicle[:64]!r} is not a target in this run"
+        return f"its measurement has more than {MAX_ROWS} rows" if rows > MAX_ROWS else None
 
     def _serve(self, now: float, message: MessageA | MessageC | EndService) -> MessageB | Refusal | None:
         if now >= self._next_expiry:  # on a message rather than a timer, so that a replay expires alike
@@ -64,7 +69,9 @@ class Center(Part):
         if isinstance(message, MessageC):
             return self.service.offer(message, now)
         if isinstance(message, MessageA):
-            return self.service.serve(message, now)
+            answer = self.service.serve(message, now)
+            self._answering[message.vehicle].keep(message, answer if isinstance(answer, MessageB) else None)
+            return answer
         self.service.end(message)
         return None
 
@@ -73,9 +80,3 @@ class Center(Part):
             self._complained[refusal.sender] = now
             yield refusal, refusal.sender
             yield Notice("refused", refusal.sender, refusal.reason), RECORD
-
-
-def _rows(message: MessageA | MessageC | EndService) -> int:
-    if isinstance(message, EndService):
-        return 0
-    return len((message.onboard if isinstance(message, MessageA) else message.measurement).C)

@@ -16,6 +16,7 @@ from devices.virtual.wires import WiredWorld, wired_device, wired_optitrack
 from devices.vision.camera_process import CameraProcess
 from devices.watchdog import Watchdog
 from testbed.bus.messages import Wires
+from testbed.bus.names import look_up
 from testbed.bus.routes import MOCAP, WORLD
 from testbed.errors import LabError
 from testbed.lab.process_startup import Configuration
@@ -24,8 +25,9 @@ from testbed.schema.events import Event
 from testbed.schema.inventory import Device
 from testbed.schema.plan import Plan
 
-POLL_PERIOD = 0.01
-WIRES_PERIOD = 0.2
+POLL_PERIOD = 0.01  # of a camera
+SERIAL_SOONEST, SERIAL_LATEST = 0.018, 0.028  # without one; the ports are read when a fix has woken the agent
+WIRES_PERIOD = 0.5
 
 NO_WORLD = "The virtual world on the hub has not answered: see `fab logs --only world`."
 
@@ -54,8 +56,8 @@ class Equipment:
         """What to wait on."""
         return []
 
-    def poll(self, now: float) -> Iterable[Output]:
-        """Readings, addressed to `HOST`, and messages for the bus."""
+    def poll(self, now: float, needed: bool = False) -> Iterable[Output]:
+        """Readings, addressed to `HOST`, and messages for the bus. They are `needed` just before a step."""
         return ()
 
     def hear(self, message: Wires | Scene) -> None:
@@ -84,7 +86,7 @@ class Equipment:
 class Attachments(Equipment):
     """A device's board, IMU and camera: real ones, or the virtual world's once it has said where they are."""
 
-    wake = 0.0
+    wake = _soonest = 0.0
 
     def __init__(self, configuration: Configuration) -> None:
         self._configuration, self._name = configuration, configuration.name
@@ -110,10 +112,11 @@ class Attachments(Equipment):
     def board_problem(self) -> str | None:
         return self._peripherals.board.problem if self._peripherals.board else NO_WORLD
 
-    def poll(self, now: float) -> Iterable[Output]:
-        if now < self.wake:
+    def poll(self, now: float, needed: bool = False) -> Iterable[Output]:
+        if now < self._soonest and not needed:
             return ()
-        self.wake = now + POLL_PERIOD
+        soonest, latest = (POLL_PERIOD,) * 2 if self._device.sells else (SERIAL_SOONEST, SERIAL_LATEST)
+        self._soonest, self.wake = now + soonest, now + latest
         reports, self._failures = [PluginReport(now, [], failure) for failure in self._failures], []
         return [(reading, HOST) for reading in (*self._peripherals.poll(now), *reports)]
 
@@ -123,9 +126,8 @@ class Attachments(Equipment):
         elif message != self._wires and self._name in message.devices:
             self.close()
             self._wires = message
-            self._open_serial(
-                wired_device(self._name, self._device, message, self._configuration.access.host)
-            )
+            hub = look_up(self._configuration.access.host)  # which the bus has done, or this had not come
+            self._open_serial(wired_device(self._name, self._device, message, hub.address or hub.host))
             self._open_virtual_camera()
             self._open_virtual_sensor()
 
@@ -214,7 +216,7 @@ class MotiveLink(Equipment):
     def filenos(self) -> list[int]:
         return self._client.filenos() if self._client else []
 
-    def poll(self, now: float) -> Iterable[Output]:
+    def poll(self, now: float, needed: bool = False) -> Iterable[Output]:
         self.wake = now + 2 * POLL_PERIOD
         for frame in self._client.poll(now) if self._client else ():
             self._newest = frame
@@ -253,7 +255,7 @@ class VirtualLab(Equipment):
     def filenos(self) -> list[int]:
         return self._lab.filenos()
 
-    def poll(self, now: float) -> Iterable[Output]:
+    def poll(self, now: float, needed: bool = False) -> Iterable[Output]:
         yield from self._lab.poll(now)
         self.wake = self._lab.world.wake
         if now >= self._next_wires:

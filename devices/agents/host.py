@@ -15,7 +15,7 @@ from devices.agents.assembly import assemble
 from devices.agents.equipment import equip
 from devices.agents.part import ALL, BOARD, HOST, RECORD, Outputs
 from devices.agents.pilot import STOP
-from devices.agents.vitals import Vitals, resident_memory
+from devices.agents.vitals import Vitals
 from devices.readings import Scene
 from smc.checks import SmcError
 from smc.messages import EndService, MessageA, MessageB, MessageC, Refusal
@@ -28,7 +28,8 @@ from testbed.lab.release import release_name
 from testbed.recording.record_kinds import Applied, DriveCommand, Health, Served
 from testbed.recording.spool import Spool
 
-CHORES_PERIOD = 0.1  # records and status go out this often
+CHORES_SOONEST, CHORES_LATEST = 0.09, 0.12  # records and status go out this often
+PROMPT = 0.005  # within which logic that is due is woken, unless the process was held up
 STALE = 0.3  # a process that was frozen within a step must not undo its watchdog's stop on waking
 ABANDON_AFTER = 120.0  # beyond a run's duration, for a runner that never said that it was over
 
@@ -37,6 +38,7 @@ HEARS = (
     *(m.Truth, m.Fix, m.Beacon, m.Wires, Scene),
     *(MessageA, MessageB, MessageC, EndService, Refusal),
 )
+_OWN = {m.Prepare, m.Finish, m.RecordsAck, m.Wires, Scene, m.Look, m.Estop, Refusal, MessageA}  # see `_hear`
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +54,8 @@ class Host:
         self._agent: Agent | None = None
         self._run: str | None = None
         self._spool = Spool("", "")
-        self._epoch = self._time = self._next_chores = 0.0
+        self._epoch = self._time = self._chores_done = 0.0
+        self._request: MessageA | None = None
         self._abandon_at = math.inf
         self._problem: str | None = None
 
@@ -67,22 +70,35 @@ class Host:
             self._equipment.close()
 
     def _turn(self) -> None:
-        wait = min(self._equipment.wake, self._next_chores) - time.monotonic()
+        """Waking costs a Pi more than most of the work, so what can be done a little early is."""
+        wait = min(self._equipment.wake, self._chores_done + CHORES_LATEST) - time.monotonic()
         if self._agent is not None:
             wait = min(wait, self._agent.wake - self._now())
         for sender, message in self._bus.receive(wait, self._equipment.filenos()):
             self._presence.heard(sender)
-            self._hear(sender, message)
-        for message, to in self._equipment.poll(time.monotonic()):
-            if to == HOST:
-                self._vitals.count(message)
-                self._feed(HOST, self._restamped(message, self._epoch))
-            elif self._bus.clock.ready:
-                self._bus.send(self._restamped(message) if isinstance(message, Scene) else message, to)
+            if type(message) in _OWN:
+                self._hear(sender, message)
+            else:
+                self._feed(sender, message)
+        worked = self._poll()
         if self._agent is not None and self._agent.wake <= (now := self._now()):
             self._act(now, self._agent.tick(now))
-        if time.monotonic() >= self._next_chores:
-            self._do_chores(time.monotonic())
+        if (now := time.monotonic()) - self._chores_done >= (CHORES_LATEST if worked else CHORES_SOONEST):
+            self._do_chores(now)
+
+    def _poll(self) -> bool:
+        """Say whether the logic is due. It then gets fresh readings first, as inputs of its own moment."""
+        now, agent = time.monotonic(), self._agent
+        is_due = agent is not None and 0 <= self._bus.clock.to_remote(now) - self._epoch - agent.wake < PROMPT
+        if is_due and agent is not None:
+            self._time = max(self._time, round(agent.wake, 6))
+        for message, to in self._equipment.poll(now, is_due):
+            if to == HOST:
+                self._vitals.count(message)
+                self._feed(HOST, self._restamped(message, self._epoch), self._time if is_due else None)
+            elif self._bus.clock.ready:
+                self._bus.post(self._restamped(message) if isinstance(message, Scene) else message, to)
+        return is_due
 
     def _now(self) -> float:
         """The run's timeline, which never steps back when the clock map is refined."""
@@ -117,19 +133,18 @@ class Host:
             case Refusal():
                 log.warning("the SMC refused a message: %s", message.reason)
             case MessageA():
-                began = time.perf_counter()
+                began, recorded = time.perf_counter(), self._spool.recorded
                 self._feed(sender, message)
-                self._act(self._time, [(Served(time.perf_counter() - began), RECORD)])
-            case _:
-                self._feed(sender, message)
+                if self._spool.recorded > recorded:  # as a repeat is not
+                    self._spool.add(self._time, Served(time.perf_counter() - began))
 
-    def _feed(self, sender: str, message: Struct) -> None:
+    def _feed(self, sender: str, message: Struct, now: float | None = None) -> None:
         if self._agent is not None:
-            now = self._now()
+            now = self._now() if now is None else now
             self._act(now, self._agent.receive(now, sender, message))
 
     def _act(self, now: float, outputs: Outputs) -> None:
-        asked: tuple[float, MessageA] | None = None
+        asked: float | None = None
         for message, to in outputs:
             if to == RECORD:
                 self._spool.add(now, message)
@@ -139,12 +154,16 @@ class Host:
                 assert isinstance(message, DriveCommand)
                 if not (message.speed or message.steering) or self._now() - now < STALE:
                     self._equipment.drive(message)
-            else:
-                if isinstance(message, MessageA):
-                    asked = self._now(), message
+            elif isinstance(message, (MessageA, MessageB)):
+                if isinstance(message, MessageA) and message is not self._request:
+                    asked, self._request = self._now(), message
                 self._bus.send(message, to)
-        if asked is not None and self._agent is not None:  # the logic cannot know how long its own work took
-            self._act(asked[0], self._agent.receive(asked[0], HOST, asked[1]))
+            else:
+                self._bus.post(message, to)
+        if (
+            asked is not None and self._request is not None
+        ):  # the logic cannot know how long its own work took
+            self._feed(HOST, self._request, asked)
 
     def _begin(self, prepare: m.Prepare) -> None:
         self._end()
@@ -164,7 +183,7 @@ class Host:
     def _end(self) -> None:
         if self._agent is not None:
             log.info("finished %s", self._run)
-            self._agent, self._next_chores = None, 0.0
+            self._agent, self._chores_done = None, 0.0
             self._equipment.end()
 
     def _look(self) -> None:
@@ -179,8 +198,8 @@ class Host:
             self._bus.send(batch)
 
     def _do_chores(self, now: float) -> None:
-        self._next_chores = now + CHORES_PERIOD
-        clock, problem, memory = self._bus.clock, self._equipment.problem, resident_memory()
+        self._chores_done = now
+        clock, problem, memory = self._bus.clock, self._equipment.problem, self._vitals.memory
         self._presence.update(self._run if self._agent else None, clock.is_fresh(now), problem)
         if problem != self._problem:
             self._problem = problem
@@ -206,5 +225,6 @@ class Host:
             run=self._run,
             finished=self._agent is None,
             recorded=self._spool.recorded,
+            udp_blocked=self._bus.blocked,
         )
-        self._bus.send(status)
+        self._bus.post(status)

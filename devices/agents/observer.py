@@ -7,7 +7,7 @@ from random import Random
 from msgspec import Struct
 
 from devices.agents.navigator import direct_measurement
-from devices.agents.part import ALL, RECORD, Outputs, Part
+from devices.agents.part import ALL, RECORD, Outputs, Part, overtaken
 from devices.agents.vehicle import OwnPose
 from devices.readings import Sightings
 from devices.vision.locate import match, scaled_variance
@@ -67,16 +67,22 @@ class Observer(Seller):
     def receive(self, now: float, sender: str, message: Struct) -> Outputs:
         if isinstance(message, Beacon):
             if sender != self._name:
-                self._beacons.setdefault(sender, deque(maxlen=BEACONS_KEPT)).append(message)
-            return
+                self._hear_beacon(sender, message)
+            return ()
         self._last_frame = now
-        if isinstance(message, Snapshot):
-            yield message, RECORD
-        elif isinstance(message, Sightings) and self._fault.delay:
-            self._late.append((now + self._fault.delay, message))
-            self.wake = self._late[0][0]
-        elif isinstance(message, Sightings):
-            yield from self._look(message)
+        if not isinstance(message, Sightings):
+            return [(message, RECORD)]
+        if not self._fault.delay:
+            return self._look(message)
+        self._late.append((now + self._fault.delay, message))
+        self.wake = self._late[0][0]
+        return ()
+
+    def _hear_beacon(self, sender: str, beacon: Beacon) -> None:
+        if sender not in self._beacons:
+            self._beacons[sender] = deque([beacon], maxlen=BEACONS_KEPT)
+        elif not overtaken(beacon.time, self._beacons[sender][-1].time):
+            self._beacons[sender].append(beacon)
 
     def tick(self, now: float) -> Outputs:
         _, sightings = self._late.popleft()

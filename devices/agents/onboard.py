@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from random import Random
 from statistics import fmean
 
+from devices.agents.part import overtaken
 from devices.readings import DriveReading, ImuReading
 from testbed.bus.messages import Fix
 from testbed.geometry import wrap
@@ -54,6 +55,8 @@ class Onboard:
     def add(self, reading: Fix | ImuReading | DriveReading) -> None:
         """Take in a reading."""
         if isinstance(reading, Fix):
+            if self._fixes and overtaken(reading.captured, self._fixes[-1].captured):
+                return
             self._fix = reading
             self._fixes.append(reading)
             if not self._has_imu:

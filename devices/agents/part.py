@@ -26,6 +26,11 @@ def is_due(time: float, now: float) -> bool:
     return time <= now + RESOLUTION
 
 
+def overtaken(time: float, newest: float) -> bool:
+    """Whether a datagram came after a later one. One that is far behind is of another run's timeline."""
+    return 0 < newest - time < 1.0
+
+
 class Part:
     """One job of an agent. A vehicle that drives and watches has two."""
 

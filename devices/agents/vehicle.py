@@ -5,7 +5,7 @@ from collections import deque
 
 from msgspec import Struct
 
-from devices.agents.part import ALL, Outputs, Part
+from devices.agents.part import ALL, Outputs, Part, overtaken
 from devices.agents.pilot import Pilot
 from testbed.bus.messages import Beacon, Truth
 from testbed.geometry import MAX_GAP, Pose, pose_at
@@ -26,7 +26,10 @@ class OwnPose(Part):
         return None if self.newest(now) else "its pose from OptiTrack"
 
     def receive(self, now: float, sender: str, message: Struct) -> Outputs:
-        if isinstance(message, Truth) and self._name in message.cars:
+        assert isinstance(message, Truth)
+        if self._name in message.cars and not (
+            self._poses and overtaken(message.captured, self._poses[-1][0])
+        ):
             self._poses.append((message.captured, message.cars[self._name]))
         return ()
 

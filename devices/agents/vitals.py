@@ -20,6 +20,7 @@ class Vitals:
         self.boot = secrets.token_hex(4)
         self.started = self._counted_since = time.monotonic()
         self.voltage: float | None = None
+        self.memory = resident_memory()  # as of the last `rates`
         self._counts: Counter[str] = Counter()
         self._rates: dict[str, float] = {}
 
@@ -33,7 +34,7 @@ class Vitals:
         """Over the last whole second."""
         if (span := now - self._counted_since) >= RATE_SPAN:
             self._rates = {kind: count / span for kind, count in self._counts.items()}
-            self._counts, self._counted_since = Counter(), now
+            self._counts, self._counted_since, self.memory = Counter(), now, resident_memory()
         return self._rates
 
 

@@ -10,7 +10,6 @@ from msgspec import Struct
 
 from devices.readings import Sightings
 from devices.virtual.camera import d435_lens
-from experiments.running.holding import SILENCE
 from testbed.bus.messages import MALFORMED, Estop, Progress, Records, Status, Truth
 from testbed.bus.peer import Access
 from testbed.geometry import Pose, pose_at
@@ -26,6 +25,7 @@ HISTORY = 60.0  # seconds of errors on the chart
 AFTERGLOW = 5  # steps for which a sensor shows as bought, since no frame is sold at every step
 NOTICES_KEPT = 20
 PHASES_KEPT = 50  # of those that fired
+SILENCE = 0.5  # after which an agent or a reading is shown as missing; a lost datagram or two is not
 
 _SOURCES = {"MocapFrame": "Motive", "DriveReading": "drive", "ImuReading": "IMU", "Sightings": "camera"}
 _RECORDS = {kind.__name__: msgspec.json.Decoder(kind) for kind in (Estimate, Sightings)}

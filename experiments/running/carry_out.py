@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
+from experiments.planning.plan_size import check_size
 from experiments.running.director import Director
 from experiments.running.interruption import CTRL_C, how_to_release, signals, stay_stopped
 from experiments.running.lab_connection import Connection, connect
@@ -58,6 +59,8 @@ def record_run(
         raise InputError(f"--fast runs in virtual time, which {lab.backend} cannot. Add --backend virtual.")
     if not fast and (who := latch.engaged(lab.folder)):
         raise LabError(f"the emergency stop is engaged, by {who}. When it is safe: {how_to_release(lab)}")
+    if not fast:
+        check_size(plan)
     watcher = watcher or Watcher()
     manifest = new_manifest(
         plan,

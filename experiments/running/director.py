@@ -103,7 +103,9 @@ class Director:
             case Estop():
                 yield from self.abort(now, f"emergency stop by {message.who}", "estop")
             case Progress(run=self._run):
-                self._progress[sender], self._heard[sender] = message, now
+                self._heard[sender] = now
+                if message.time >= self._progress.get(sender, message).time:
+                    self._progress[sender] = message
                 if sender in self._lost:
                     self._lost.remove(sender)
                     yield Notice("back", sender, f"{sender} is back"), RECORD

@@ -6,10 +6,12 @@ import time
 from msgspec import Struct
 
 from devices.agents.part import RECORD, Outputs
+from experiments.planning.plan_size import plan_size
 from experiments.running.director import Director
 from experiments.running.lab_connection import Connection
 from experiments.running.lockstep_host import Record
 from experiments.storage.run_folder import kinds_recorded_by
+from testbed.bus.knock import advice
 from testbed.bus.messages import (
     Bound,
     Estop,
@@ -35,6 +37,7 @@ from testbed.schema.plan import Plan
 BROKER_TIMEOUT = 20.0
 DRAIN_PATIENCE = 3.0  # without any new record, after which the rest count as lost
 DEPLOYED_PATIENCE = 10.0  # the same where a network lies between, which may be on its way back
+SLOW_LINK = 1e6  # bytes a second
 
 
 class RealTime:
@@ -50,7 +53,9 @@ class RealTime:
         self._intakes: dict[tuple[str, str], Intake] = {}
         self._statuses: dict[str, Status] = {}
         self._last_record = 0.0
-        self._plan = plan
+        self._plan, self._plan_takes = plan, plan_size(plan) / SLOW_LINK
+        self._prepared: dict[tuple[str, str], float] = {}  # until when each agent's plan may be on its way
+        self._over_tcp: set[str] = set()
         self.director = Director(Prepare(run, self._epoch, plan), connection.agents)
 
     def _await_broker(self) -> float:
@@ -73,8 +78,20 @@ class RealTime:
         for message, to in outputs:
             if to == RECORD:
                 self._record(name, self.now, message)
-            else:
+            elif not isinstance(message, Prepare) or self._may_prepare(to):
                 self._bus.send(message, to)
+
+    def _may_prepare(self, name: str) -> bool:
+        """A plan goes to an agent that can take it, and not again while a long one may be on its way."""
+        status = self._statuses.get(name)
+        if (
+            status is None
+            or status.clock_offset is None
+            or self.now < self._prepared.get((name, status.boot), 0)
+        ):
+            return False
+        self._prepared[name, status.boot] = self.now + self._plan_takes
+        return True
 
     def finish(self, interruptions: list[str]) -> None:
         """Collect the records that agents still hold, count what never came, and leave the bus."""
@@ -141,15 +158,28 @@ class RealTime:
             if kind in allowed:
                 self._recorder.add_encoded(sender, kind, when, data)
             self._last_record = self.now
-        self._bus.send(RecordsAck(self._run, batch.boot, intake.next), sender)
+        if intake.owes_answer(batch, self.now) or self.director.ended is not None:
+            self._bus.send(RecordsAck(self._run, batch.boot, intake.next), sender)
 
     def _note(self, name: str, status: Status) -> None:
         if name not in self._statuses and self._connection.deployed:
             self._warn_if_stale(name, status)
         self._statuses[name] = status
+        if status.udp_blocked and name not in self._over_tcp and self.director.stage != "preparing":
+            self._advise_on_udp()
         if status.run == self._run:
             intake = self._intake(name, status.boot)
             intake.made = max(intake.made, status.recorded)
+
+    def _advise_on_udp(self) -> None:
+        """Not before every agent has answered, so that one warning names them all."""
+        names = sorted(
+            {name for name, status in self._statuses.items() if status.udp_blocked} - self._over_tcp
+        )
+        self._over_tcp.update(names)
+        self._record(
+            RUNNER, self.now, Notice("warning", "", advice(", ".join(names), self._connection.access.port))
+        )
 
     def _warn_if_stale(self, name: str, status: Status) -> None:
         digests = {process.name: process.configuration.digest for process in self._connection.processes}

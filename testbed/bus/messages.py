@@ -47,6 +47,7 @@ class Status(Struct, frozen=True, kw_only=True):
     run: str | None  # the current or last run
     finished: bool
     recorded: Index  # how many records it has made in that run
+    udp_blocked: bool = False  # all that it sends and hears goes over TCP
 
 
 class Prepare(Struct, frozen=True):
@@ -68,6 +69,7 @@ class Progress(Struct, frozen=True):
     halt: "Halt | None" = None
     held: "Held | None" = None
     cued: Index = 0  # how many events it has had from `Cue`s
+    time: Number = 0.0  # by which one that was overtaken is known
 
 
 class Held(Struct, frozen=True):

@@ -38,9 +38,6 @@ ROUTES: dict[str, tuple[set[str], set[str]]] = {
     "MocapFrame": ({MOCAP}, {RUNNER}),
 }
 
-# Each of these supersedes the one before, and a run depends on their coming in time: see `testbed.bus.peer`.
-VITAL = {b"Heartbeat", b"Start", b"Stop", b"Finish", b"Estop", b"Progress", b"Status", b"Truth", b"Fix"}
-
 
 def peer_groups(devices: Mapping[str, Device]) -> dict[str, list[str]]:
     """Every peer of a lab with these devices, and the groups that it belongs to."""

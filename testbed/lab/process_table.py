@@ -119,11 +119,12 @@ def _hub_access(lab: Lab, state: Path) -> Access:
 
 
 def free_port() -> int:
-    """A free TCP port below the range from which the kernel serves outgoing connections."""
+    """A free TCP and UDP port below the range from which the kernel serves outgoing connections."""
     for port in random.SystemRandom().sample(range(15000, 32000), 200):
-        with socket.socket() as probe:
+        with socket.socket() as tcp, socket.socket(type=socket.SOCK_DGRAM) as udp:
             try:
-                probe.bind(("127.0.0.1", port))
+                tcp.bind(("127.0.0.1", port))
+                udp.bind(("127.0.0.1", port))
             except OSError:
                 continue
             return port

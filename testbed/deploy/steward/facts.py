@@ -50,6 +50,19 @@ def reach(host: str, port: int) -> str | None:
     return None
 
 
+def knock(host: str, port: int, question: str, answer: str) -> bool:
+    """Whether a datagram gets there and its answer back. Wi-Fi loses some, so it is sent many times."""
+    with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as door:
+        address = socket.gethostbyname(host), port
+        door.settimeout(0.1)
+        for _ in range(15):
+            door.sendto(question.encode(), address)
+            with suppress(socket.timeout):
+                if door.recv(64) == answer.encode():
+                    return True
+    return False
+
+
 def serial_port(path: str) -> dict[str, Any] | None:
     """Whether the port may be opened and which group owns it, or None if there is no such port."""
     try:

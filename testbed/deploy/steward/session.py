@@ -13,7 +13,7 @@ from typing import IO, Any
 from testbed.deploy.steward.boot import prepare_boot, start_at_boot
 from testbed.deploy.steward.claims import Claims
 from testbed.deploy.steward.environment import try_import
-from testbed.deploy.steward.facts import cameras, describe, reach, serial_port, uarts
+from testbed.deploy.steward.facts import cameras, describe, knock, reach, serial_port, uarts
 from testbed.deploy.steward.history import Setup
 from testbed.deploy.steward.service import Service, folders_in_use, folders_of
 from testbed.deploy.steward.store import Refusal, Store
@@ -53,6 +53,7 @@ class Steward:
             "describe": partial(describe, root),
             "try_import": try_import,
             "reach": reach,
+            "knock": knock,
             "serial_port": serial_port,
             "uarts": uarts,
             "cameras": cameras,
