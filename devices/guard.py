@@ -3,8 +3,10 @@
 import cmath
 import math
 from collections import deque
-from itertools import combinations, pairwise
-from typing import NamedTuple
+from itertools import combinations
+
+from msgspec import Struct
+from msgspec.structs import replace
 
 from devices.control import Track
 from testbed.bus.messages import Truth
@@ -24,7 +26,7 @@ REST = 1.0  # for the hand to leave, and for the fixes that align the IMU to be 
 OFF_THE_FLOOR = 0.3
 
 
-class Seen(NamedTuple):
+class Seen(Struct, frozen=True):
     """A car at one time."""
 
     time: float
@@ -40,7 +42,7 @@ class Seen(NamedTuple):
         return shift > NUDGE or abs(wrap(self.yaw - other.yaw)) > NUDGE_TURN
 
 
-class _Motion(NamedTuple):
+class _Motion(Struct, frozen=True):
     """A car now, and the straight run that it needs to stop, since a stop also centres the wheels."""
 
     position: complex
@@ -71,6 +73,7 @@ class Bounds:
         self.track = Track(plan.cars[name], device.wheelbase)
         self._arena, self._margin = plan.arena, plan.margin
         self._nose = device.size.length - device.size.overhang
+        self._measured, self._off = 0j, math.inf  # a recent point, and how far it was from the path
 
     def breach(
         self, position: complex, direction: complex, run: complex, room: float = 0.0
@@ -80,7 +83,10 @@ class Bounds:
         nose = rest + self._nose * direction
         if not self._inside(nose, room):
             return "the arena", f"put its nose outside the arena, at ({nose.real:.2f}, {nose.imag:.2f})"
-        if (off := self.track.distance(rest.real, rest.imag)) > self._margin - room:
+        if self._off + abs(rest - self._measured) < self._margin - room:  # it can be no further off than that
+            return None
+        self._measured, self._off = rest, self.track.distance(rest.real, rest.imag)
+        if (off := self._off) > self._margin - room:
             now = self.track.distance(position.real, position.imag)
             return (
                 "its path",
@@ -106,21 +112,26 @@ class Guard:
         self.cars: dict[str, Seen] = {}  # from the last few frames of each
         self._plan = plan
         self._bounds = {name: Bounds(plan, name) for name in plan.cars}
-        self._frames: dict[str, deque[Seen]] = {}
+        self._frames = {name: deque[Seen](maxlen=FRAMES) for name in plan.devices}
         self._put_down: dict[str, Seen] = {}  # where each car came to be, and when
 
     def see(self, truth: Truth) -> None:
         """Take in a frame."""
         for name, pose in truth.cars.items():
-            frames = self._frames.setdefault(name, deque(maxlen=FRAMES))
-            if name not in self._plan.devices or (frames and truth.captured <= frames[-1].time):
+            if name not in self._plan.devices:
+                continue
+            frames = self._frames[name]
+            if frames and truth.captured <= frames[-1].time:
                 continue
             if frames and truth.captured - frames[-1].time > MAX_GAP:
                 frames.clear()
-            frames.append(Seen(truth.captured, complex(*pose.position[:2]), pose.yaw, pose.position[2]))
-            if len(frames) == FRAMES or name not in self.cars:
-                seen = self.cars[name] = _consensus(list(frames)) if len(frames) == FRAMES else frames[-1]
-                if seen.moved_from(self._put_down.setdefault(name, seen._replace(time=-math.inf))):
+            x, y, z = pose.position
+            frames.append(Seen(truth.captured, complex(x, y), pose.yaw, z))
+            if name not in self.cars:
+                self.cars[name], self._put_down[name] = frames[-1], replace(frames[-1], time=-math.inf)
+            elif len(frames) == FRAMES:
+                seen = self.cars[name] = _consensus(*frames)
+                if seen.moved_from(self._put_down[name]):
                     self._put_down[name] = seen
 
     def unseen(self, now: float) -> list[str]:
@@ -151,7 +162,8 @@ class Guard:
     def before_start(self) -> str | None:
         """Why the cars, all of which are seen, may not start from where they stand."""
         for name, bounds in self._bounds.items():
-            (time, position, yaw, height, *_), track = self.cars[name], bounds.track
+            car, track = self.cars[name], bounds.track
+            time, position, yaw, height = car.time, car.position, car.yaw, car.height
             index = track.join(position.real, position.imag, yaw)
             place = complex(track.points[index])
             if (
@@ -172,10 +184,9 @@ class Guard:
         """Which cars, all of which have been seen, could not stop in time any later, and why."""
         motions = {name: self._motion(name, now) for name in self.cars}
         for name, bounds in self._bounds.items():
-            if breach := bounds.breach(*motions[name][:3]):
-                return [
-                    name
-                ], f"{name} was leaving {breach[0]}: it was {motions[name]}, which would {breach[1]}"
+            motion = motions[name]
+            if breach := bounds.breach(motion.position, motion.direction, motion.run):
+                return [name], f"{name} was leaving {breach[0]}: it was {motion}, which would {breach[1]}"
         for a, b in combinations(motions, 2):
             if (gap := self._closing(a, motions[a], b, motions[b])) is not None:
                 a, b = sorted((a, b), key=lambda name: -motions[name].speed)
@@ -186,8 +197,9 @@ class Guard:
         return None
 
     def _motion(self, name: str, now: float) -> _Motion:
-        time, position, yaw, _, velocity, _ = self.cars[name]
-        speed, direction = abs(velocity), cmath.rect(1, yaw)
+        car = self.cars[name]
+        time, position, velocity = car.time, car.position, car.velocity
+        speed, direction = abs(velocity), cmath.rect(1, car.yaw)
         gone = name not in self._plan.cars and now - time >= self._plan.safety.truth_timeout
         if speed < STANDING or gone:  # a parked car stays where it was seen
             return _Motion(position, direction, 0j, 0.0)
@@ -218,21 +230,27 @@ class Guard:
         return None
 
 
-def _consensus(frames: list[Seen]) -> Seen:
+def _consensus(a: Seen, b: Seen, c: Seen, last: Seen) -> Seen:
     """The car at the last frame's time, by medians, so that one bad pose changes nothing."""
-    last, steps = frames[-1], list(pairwise(frames))
-    velocity = _middle([(b.position - a.position) / (b.time - a.time) for a, b in steps])
-    rate = sorted(wrap(b.yaw - a.yaw) / (b.time - a.time) for a, b in steps)[1]
-    recent = [(frame, last.time - frame.time) for frame in frames[1:]]
+    ab, bc, cd, bd = b.time - a.time, c.time - b.time, last.time - c.time, last.time - b.time
+    velocity = _middle(
+        (b.position - a.position) / ab, (c.position - b.position) / bc, (last.position - c.position) / cd
+    )
+    rate = _median(wrap(b.yaw - a.yaw) / ab, wrap(c.yaw - b.yaw) / bc, wrap(last.yaw - c.yaw) / cd)
     return Seen(
         last.time,
-        _middle([frame.position + velocity * age for frame, age in recent]),
-        last.yaw + sorted(wrap(frame.yaw + rate * age - last.yaw) for frame, age in recent)[1],
-        sorted(frame.height for frame, _ in recent)[1],
-        velocity * cmath.rect(1, rate * (last.time - frames[0].time) / 2),  # the median is of the middle
+        _middle(b.position + velocity * bd, c.position + velocity * cd, last.position),
+        last.yaw + _median(wrap(b.yaw + rate * bd - last.yaw), wrap(c.yaw + rate * cd - last.yaw), 0.0),
+        _median(b.height, c.height, last.height),
+        velocity * cmath.rect(1, rate * (last.time - a.time) / 2),  # the median is of the middle
         rate,
     )
 
 
-def _middle(three: list[complex]) -> complex:
-    return complex(sorted(one.real for one in three)[1], sorted(one.imag for one in three)[1])
+def _middle(a: complex, b: complex, c: complex) -> complex:
+    return complex(_median(a.real, b.real, c.real), _median(a.imag, b.imag, c.imag))
+
+
+def _median(a: float, b: float, c: float) -> float:
+    low, high = (a, b) if a < b else (b, a)
+    return low if c < low else high if c > high else c

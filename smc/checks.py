@@ -17,6 +17,7 @@ Matrix = Sequence[Sequence[float]]
 
 LARGEST = 1e30
 """No number may be larger, and no variance smaller than its inverse, so that products cannot overflow."""
+_LOWEST = -LARGEST
 
 
 class SmcError(ValueError):
@@ -39,7 +40,7 @@ def check_vector(vector: Sequence[float], size: int, name: str) -> None:
     if len(vector) != size:
         raise SmcError(f"{name} has {len(vector)} entries where {size} are needed")
     for value in vector:
-        if not -LARGEST < value < LARGEST:
+        if not _LOWEST < value < LARGEST:
             raise SmcError(f"{name} must be finite and below {LARGEST:g} in size, but holds {value}")
 
 
@@ -47,10 +48,19 @@ def check_covariance(matrix: Matrix, size: int, name: str) -> list[float]:
     """Refuse all but a finite, symmetric, positive definite matrix. Returns the D of its LDLᵀ factors."""
     if len(matrix) != size:
         raise SmcError(f"{name} must be {size} × {size}, but has {len(matrix)} rows")
-    for row in matrix:
-        check_vector(row, size, f"a row of {name}")
-    factors: list[list[float]] = []
     pivots: list[float] = []
+    for i, row in enumerate(matrix):  # most are diagonal, and then there is little to do
+        if not (type(row) is list and len(row) == size and row.count(0.0) == size - 1):
+            break
+        if not 1 / LARGEST <= row[i] < LARGEST:
+            break
+        pivots.append(row[i])
+    else:
+        return pivots
+    what, pivots = f"a row of {name}", []
+    for row in matrix:
+        check_vector(row, size, what)
+    factors: list[list[float]] = []
     for i, row in enumerate(matrix):
         pivot = row[i]
         factor: list[float] = []

@@ -1,6 +1,7 @@
 """The extended Kalman filter's update, on plain arrays."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -23,7 +24,7 @@ def wrapped(state: Array, angles: Sequence[int]) -> Array:
 def innovation(C: Array, y: Array, state: Array, angles: Sequence[int]) -> Array:
     """y − C x of one measurement or of a stack of them, wrapped in the rows that read an angle alone."""
     residual: Array = y - C @ state
-    if np.abs(residual).max(initial=0.0) > np.pi:
+    if max(map(abs, residual.ravel().tolist()), default=0.0) > np.pi:
         angular = (np.abs(C[..., list(angles)]) == 1).any(axis=-1) & (np.count_nonzero(C, axis=-1) == 1)
         residual[angular] = (residual[angular] + np.pi) % (2 * np.pi) - np.pi
     return residual
@@ -49,14 +50,15 @@ def update(state: Array, P: Array, measurement: Measurement, angles: Sequence[in
 
 def stack(measurements: Sequence[Measurement], size: int) -> tuple[Array, Array, Array]:
     """Every C, V and y as one array each. Short measurements are padded with rows that say nothing."""
-    rows = max((len(each.y) for each in measurements), default=1)
-    if measurements and all(len(each.y) == rows for each in measurements):
+    count, lengths = len(measurements), {len(each.y) for each in measurements}
+    rows = max(lengths, default=1)
+    if len(lengths) == 1:  # NumPy reads one flat run of numbers in half the time of nested lists
+        flat = chain.from_iterable
         return (
-            np.array([each.C for each in measurements], dtype=float),
-            np.array([each.V for each in measurements], dtype=float),
-            np.array([each.y for each in measurements], dtype=float),
+            np.fromiter(flat(flat([each.C for each in measurements])), float).reshape(count, rows, size),
+            np.fromiter(flat(flat([each.V for each in measurements])), float).reshape(count, rows, rows),
+            np.fromiter(flat([each.y for each in measurements]), float).reshape(count, rows),
         )
-    count = len(measurements)
     C, V, y = np.zeros((count, rows, size)), np.tile(np.eye(rows), (count, 1, 1)), np.zeros((count, rows))
     for j, each in enumerate(measurements):
         own = len(each.y)

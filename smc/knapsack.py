@@ -14,6 +14,8 @@ Cuts = Callable[[Mask | Array], tuple[Array, Array] | None]
 
 ENUMERATED = 12
 """Up to this many items, every subset is tried."""
+_PAIRED = 64
+"""Up to this many, every pair is tried first."""
 ROUNDING = 1e-10
 _CORE, _PATTERNS = 40, 4096
 """Beyond, a search tries this many ways of overruling the relaxation on the items it is least sure of."""
@@ -66,20 +68,45 @@ def greedy(costs: Array, values: Array, demand: Array) -> Mask:
 def solve(costs: Array, values: Array, demand: Array, cuts: Cuts = no_cuts) -> tuple[Mask, bool]:
     """The cheapest cover that was found, and whether none is cheaper. Taking every item must be a cover."""
     if len(costs) > ENUMERATED:
-        return _Search(costs, values, demand, cuts).run()
+        return _among_few(costs, values, demand, cuts) or _Search(costs, values, demand, cuts).run()
     sets = subsets(len(costs))
-    prices = costs.dot(sets)
+    best = _cheapest(sets, costs.dot(sets), values, demand, cuts)
+    return (np.ones(len(costs), dtype=bool), False) if best is None else (sets[:, best].astype(bool), True)
+
+
+def _cheapest(sets: Array, prices: Array, values: Array, demand: Array, cuts: Cuts) -> int | None:
+    """The column of `sets` that is the cheapest cover. Those that are ruled out get an infinite price."""
     while True:
         short = values.dot(sets) < (demand * (1 - ROUNDING))[:, None]
         np.putmask(prices, np.logical_or.reduce(short), np.inf)
-        best = prices.argmin()
+        best = int(prices.argmin())
         if prices[best] == np.inf:
-            return np.ones(len(costs), dtype=bool), False
-        chosen = sets[:, best].astype(bool)
-        if (rows := cuts(chosen)) is None:
-            return chosen, True
+            return None
+        if (rows := cuts(sets[:, best].astype(bool))) is None:
+            return best
         values, demand = rows
         prices[best] = np.inf
+
+
+@cache
+def _pairs(count: int) -> Array:
+    """Every subset of at most two of `count` items."""
+    first, second = np.triu_indices(count + 2, 1)
+    pairs: Array = (np.eye(count + 2)[:, first] + np.eye(count + 2)[:, second])[2:]
+    return np.ascontiguousarray(np.unique(pairs, axis=1))
+
+
+def _among_few(costs: Array, values: Array, demand: Array, cuts: Cuts) -> tuple[Mask, bool] | None:
+    """Of many sensors, mostly one or two are bought. That needs no search if any three would cost more."""
+    if len(costs) > _PAIRED:
+        return None
+    sets = _pairs(len(costs))
+    prices = costs.dot(sets)
+    prices[prices >= sum(sorted(costs.tolist())[:3]) * (1 - 1e-9)] = np.inf
+    best = _cheapest(sets, prices, values, demand, cuts)
+    if best is None or np.count_nonzero(prices <= prices[best] * (1 + 1e-9)) > 1:
+        return None  # a tie is the search's to break, as it always was
+    return sets[:, best].astype(bool), True
 
 
 @cache

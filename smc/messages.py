@@ -23,7 +23,8 @@ class Measurement(Struct, frozen=True):
         check_vector(self.y, len(self.C), "y")
         for row in self.C:
             check_vector(row, size, "a row of C")
-        for row, variance in zip(self.C, check_covariance(self.V, len(self.C), "V"), strict=True):
+        variances = check_covariance(self.V, len(self.C), "V")
+        for row, variance in zip(self.C, variances, strict=True) if finest else ():
             if variance < (finest * math.hypot(*row)) ** 2:
                 raise SmcError(f"V claims an accuracy finer than {finest:g}")
 

@@ -1,6 +1,7 @@
 """The offers that the center holds for one vehicle."""
 
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from operator import attrgetter
 
 from smc.messages import MessageC
@@ -15,7 +16,7 @@ class OfferBook:
     """Each sensor's recent frames, oldest first, and which of them have been sold."""
 
     def __init__(self, lifetime: Callable[[str], float]) -> None:
-        self._lifetime = lifetime
+        self._lifetime = lru_cache(maxsize=4096)(lifetime)
         self._frames: dict[str, list[MessageC]] = {}
         self._sold: dict[tuple[str, int], float] = {}
 

@@ -56,7 +56,7 @@ class Pose(Struct, frozen=True):
     @classmethod
     def planar(cls, x: float, y: float, yaw: float) -> "Pose":
         """A pose on the floor."""
-        return cls((x, y, 0.0), from_angles(yaw))
+        return cls((x, y, 0.0), (0.0, 0.0, math.sin(yaw / 2), math.cos(yaw / 2)))
 
     @property
     def yaw(self) -> float:
@@ -79,6 +79,8 @@ class Pose(Struct, frozen=True):
 
     def __matmul__(self, child: "Pose") -> "Pose":
         """`child`, given in this frame, expressed in the parent."""
+        if child == _SAME:  # as a rigid body mostly is to its rear axle
+            return self
         return Pose(self.apply(child.position), multiply(self.quaternion, child.quaternion))
 
     def inverse(self) -> "Pose":
@@ -115,5 +117,6 @@ def pose_at(newest_first: Iterable[tuple[float, Pose]], time: float, patience: f
     return None
 
 
+_SAME = Pose()
 OPTICAL = Pose(quaternion=(-0.5, 0.5, -0.5, 0.5))
 """A camera's optical frame (x right, y down, z ahead) in a frame with x ahead and z up."""

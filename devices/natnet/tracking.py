@@ -1,7 +1,8 @@
 """Decides which of Motive's poses are the truth about the cars. No I/O and no clock."""
 
 import math
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from devices.readings import Body, MocapFrame
 from testbed.geometry import Pose, Vector, wrap
@@ -17,13 +18,13 @@ PLAYBACK = "Motive is in Edit mode, playing a take back: put it in Live mode"
 WRONG_AXIS = "set `optitrack.up_axis` to the up axis in Motive's streaming settings"
 
 
-class _Fix(NamedTuple):
+class _Fix(Struct, frozen=True):
     time: float
     position: Vector
     yaw: float
 
 
-class _Track(NamedTuple):
+class _Track(Struct, frozen=True):
     """One account of where a car is: its last pose and velocity, and since when it has been told."""
 
     last: _Fix
@@ -31,12 +32,13 @@ class _Track(NamedTuple):
     since: float
 
     def then(self, fix: _Fix) -> "_Track":
-        step, span = complex(*fix.position[:2]) - complex(*self.last.position[:2]), fix.time - self.last.time
-        return _Track(fix, step / span if span > 0 else 0j, self.since)
+        (x, y, _), (last_x, last_y, _), span = fix.position, self.last.position, fix.time - self.last.time
+        return _Track(fix, complex(x - last_x, y - last_y) / span if span > 0 else 0j, self.since)
 
     def misses(self, fix: _Fix) -> float:
         """How far `fix` is from where this track expects the car."""
-        (x, y, z), ahead = self.last.position, self.velocity * min(fix.time - self.last.time, FORESIGHT)
+        (x, y, z), span = self.last.position, fix.time - self.last.time
+        ahead = self.velocity * (span if span < FORESIGHT else FORESIGHT)
         return math.dist((x + ahead.real, y + ahead.imag, z), fix.position)
 
 
@@ -65,6 +67,10 @@ class _Car:
             return True
         if self._former is not None and fix.time - self._former.since > FORESIGHT:
             self._former = None
+        unrivalled = self._doubted is None and self._former is None
+        if unrivalled and self._trusted.misses(fix) <= SURPRISE and self._can_reach(self._trusted, fix):
+            self._trusted = self._trusted.then(fix)  # as nearly always
+            return True
         track = self._best_for(fix)
         if track is not None and track is self._doubted:
             # Still where it jumped to. That the car could have driven there by now proves nothing.
@@ -76,7 +82,7 @@ class _Car:
             self._doubted = _Track(fix, self._trusted.velocity, fix.time)
             return False
         elif self._former is None and track.misses(fix) > SURPRISE:
-            self._former = track._replace(since=fix.time)
+            self._former = _Track(track.last, track.velocity, fix.time)
         elif track is self._former:
             self._former = track.then(fix)
         self._trusted, self._doubted = track.then(fix), None
@@ -97,6 +103,8 @@ class _Car:
     def _can_reach(self, track: _Track, end: _Fix) -> bool:
         start = track.last
         distance = math.dist(start.position, end.position)
+        if distance <= SLACK and abs(end.yaw - start.yaw) <= TURN_SLACK:
+            return True
         span = max(end.time - start.time, 0.0)
         # A car that steers turns only by driving, along an arc at most π/2 times its chord.
         turn = self._spin * span or self._curvature * distance * math.pi / 2
@@ -128,7 +136,7 @@ class Tracker:
         """The poses in this frame that can be trusted. Give every frame, in order."""
         poses, cars = {}, list(self._cars.values())
         for name, car in self._cars.items():
-            found = [body for body in frame.bodies if car.body in (body.name, body.id)]
+            found = [body for body in frame.bodies if car.body == body.name or car.body == body.id]
             if frame.playback or len(found) != 1:
                 car.why_missing = (
                     PLAYBACK if frame.playback else _not_found(car.body, len(found), frame.bodies)
@@ -157,7 +165,9 @@ class Tracker:
 
 def pitch(pose: Pose) -> float:
     """How far a car's nose points above the floor. With the wrong up axis, this is its heading."""
-    return math.asin(max(-1.0, min(1.0, pose.rotate((1.0, 0.0, 0.0))[2])))
+    x, y, z, w = pose.quaternion
+    up = 2 * (x * z - w * y)
+    return math.asin(up) if -1 < up < 1 else math.copysign(math.pi / 2, up)
 
 
 def _not_found(wanted: str | int | None, count: int, bodies: list[Body]) -> str:

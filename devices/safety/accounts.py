@@ -6,7 +6,8 @@ from bisect import bisect_left, bisect_right
 from collections import deque
 from collections.abc import Iterator
 from operator import attrgetter
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from devices.natnet.tracking import pitch
 from testbed.bus.messages import Odometry
@@ -18,7 +19,7 @@ LAGS = (0.0, 0.05, 0.1, 0.15, 0.2)  # of a car behind its commands; the most fav
 _TIME = attrgetter("time")
 
 
-class Sight(NamedTuple):
+class Sight(Struct, frozen=True):
     """A car as ground truth has it."""
 
     time: float
@@ -27,7 +28,7 @@ class Sight(NamedTuple):
     pitch: float
 
 
-class Moment(NamedTuple):
+class Moment(Struct, frozen=True):
     """Both accounts of one moment. `way` and `turn` are the truth's running totals."""
 
     time: float

@@ -3,8 +3,8 @@
 import math
 from collections import deque
 from random import Random
-from typing import NamedTuple
 
+from msgspec import Struct
 from msgspec.structs import replace
 
 from devices.natnet.frames import world_pose
@@ -24,7 +24,7 @@ LOCK = 1.5  # beyond any `max_steering`
 MARKER_NOISE = 0.0002
 
 
-class Moment(NamedTuple):
+class Moment(Struct, frozen=True):
     """What the lab's sensors get from one step of the physics."""
 
     frame: MocapFrame
@@ -71,10 +71,10 @@ class Car:
         (speed, steering), flaws = self._commands.popleft(), self.flaws
         speed = flaws.speed_gain * speed if abs(speed) >= flaws.dead_band else 0.0
         lock = math.inf if self._device.is_differential else LOCK
-        steering = max(-lock, min(lock, flaws.steering_gain * steering + flaws.steering_trim))
+        steering = _within(flaws.steering_gain * steering + flaws.steering_trim, lock)
         change = (speed - self.speed) * -math.expm1(-dt / SPEED_LAG)
         limit = (flaws.braking if change * self.speed < 0 else MAX_ACCELERATION) * dt
-        self.speed += max(-limit, min(limit, change))
+        self.speed += _within(change, limit)
         self.steering += (steering - self.steering) * -math.expm1(-dt / STEERING_LAG)
         turn = self._device.turn_rate(self.speed, self.steering) * dt
         self.x += self.speed * dt * math.cos(self.heading + turn / 2)
@@ -106,8 +106,9 @@ class World:
             math.sqrt(noise.heading_variance),
             math.sqrt(noise.speed_variance),
         )
-        self._frame_rates = {name: device.camera.fps for name, device in devices.items() if device.camera}
-        self._frame_rates |= {name: device.sensor.rate for name, device in devices.items() if device.sensor}
+        rates: dict[str, float] = {name: each.camera.fps for name, each in devices.items() if each.camera}
+        rates |= {name: each.sensor.rate for name, each in devices.items() if each.sensor}
+        self._exposed = [[name for name in rates if _samples(rates[name], frame)] for frame in range(RATE)]
         self.cars: dict[str, Car] = {}
         self.bodies: dict[int, str] = {}
         taken = [device.rigid_body for device in devices.values()]
@@ -131,23 +132,30 @@ class World:
         now, gauss = self.wake, self._random.gauss
         self.frame += 1
         self.wake = self._origin + self.frame / RATE
-        imu_bytes, bodies = {}, []
+        imu_bytes, bodies, askew, playback = {}, [], False, False
         for name, car in self.cars.items():
-            car.advance(now, 1 / RATE)
             if car.board is not None:
+                car.advance(now, 1 / RATE)
                 car.board.speed = gauss(car.encoder, self._speed_noise)
-            if car.imu is not None and self._is_sampled(IMU_RATE):
+            if car.imu is not None and _samples(IMU_RATE, self.frame):
                 imu_bytes[name] = car.imu.emit(gauss(car.heading, self._yaw_noise))
             bodies.append(car.body(self.bodies[car.body_id], self._random))
-        exposed = [name for name, rate in self._frame_rates.items() if self._is_sampled(rate)]
-        scene = Scene(now, self.frame, {name: car.pose for name, car in self.cars.items()})
-        if any(car.fault.wrong_up_axis for car in self.cars.values()):
+            askew, playback = askew or car.fault.wrong_up_axis, playback or car.fault.edit_mode
+        scenes: dict[str, Scene] = {}
+        if exposed := self._exposed[self.frame % RATE]:
+            scene = Scene(now, self.frame, {name: car.pose for name, car in self.cars.items()})
+            scenes = dict.fromkeys(exposed, scene)
+        if askew:
             bodies = [replace(body, pose=_z_up_read_as_y_up(body.pose)) for body in bodies]
-        frame = MocapFrame(now, self.frame, bodies, any(car.fault.edit_mode for car in self.cars.values()))
-        return Moment(frame, imu_bytes, dict.fromkeys(exposed, scene))
+        return Moment(MocapFrame(now, self.frame, bodies, playback), imu_bytes, scenes)
 
-    def _is_sampled(self, rate: int) -> bool:
-        return self.frame * rate % RATE < rate
+
+def _samples(rate: int, frame: int) -> bool:
+    return frame * rate % RATE < rate
+
+
+def _within(value: float, limit: float) -> float:
+    return limit if value > limit else -limit if value < -limit else value
 
 
 def _z_up_read_as_y_up(pose: Pose) -> Pose:

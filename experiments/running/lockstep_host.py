@@ -35,9 +35,10 @@ class Lockstep:
 
     def step(self) -> None:
         """Go to the next moment at which anything is due: readings first, then the runner, then agents."""
-        wake = min(
-            self.surroundings.wake, self.director.wake, *[agent.wake for agent in self.agents.values()]
-        )
+        wake = min(self.surroundings.wake, self.director.wake)
+        for agent in self.agents.values():
+            if agent.wake < wake:
+                wake = agent.wake
         now = self.now = max(self.now, round(wake, 6))
         due = now + RESOLUTION
         if self.surroundings.wake <= due:

@@ -13,17 +13,18 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
-from mcap.writer import IndexType, Writer
 from msgspec import Struct
 
 from testbed.bus.messages import MALFORMED
 from testbed.errors import InputError, LabError
+from testbed.recording.chunks import ChunkWriter
 from testbed.recording.salvage import MAGIC, Damage, Salvage, readable
 from testbed.recording.schemas import ViewerSchema
 
 FORMAT = 1
 _LIBRARY = "smc-testbed recording "
 _MANIFEST = "/runner/Manifest"
+_encode = msgspec.json.Encoder().encode
 
 
 class Recorder:
@@ -40,38 +41,35 @@ class Recorder:
         self._kinds = {kind.__name__: kind for kind in kinds}
         self._keys = keys or {}
         self._schemas: dict[str, tuple[int, ViewerSchema]] = {}
-        self._channels: dict[tuple[str, str], int] = {}
+        self._channels: dict[tuple[str, str], tuple[int, ViewerSchema]] = {}
         try:
             self._file = path.open("xb")
         except FileExistsError:
             raise InputError(
                 f"{path} exists, and a recording is never overwritten. Give another --out."
             ) from None
-        self._writer = Writer(self._file, index_types=IndexType.ALL)
-        self._writer.start(library=f"{_LIBRARY}{FORMAT}")
+        self._writer = ChunkWriter(self._file, f"{_LIBRARY}{FORMAT}")
 
     def add(self, agent: str, time: float, message: Struct) -> None:
         """Record a message."""
-        self.add_encoded(agent, type(message).__name__, time, msgspec.json.encode(message))
+        self.add_encoded(agent, type(message).__name__, time, _encode(message))
 
     def add_encoded(self, agent: str, kind: str, time: float, data: bytes) -> None:
         """Record a message that is already JSON. One of an unknown kind or an impossible time is dropped."""
         if self.failure or kind not in self._kinds or not 0 <= time < 1e9:
             return
-        stamp = round(time * 1e9)
+        channel, schema = self._channels.get((agent, kind)) or self._open_channel(agent, kind)
         try:
-            channel = self._channel(agent, kind)
-            self._writer.add_message(channel, stamp, self._schemas[kind][1].extended(data), stamp)
+            self._writer.add_message(channel, round(time * 1e9), schema.extended(data))
         except OSError as error:
             self._fail(error)
 
-    def _channel(self, agent: str, kind: str) -> int:
-        if (agent, kind) not in self._channels:
-            if kind not in self._schemas:
-                schema = ViewerSchema(self._kinds[kind], self._keys)
-                self._schemas[kind] = self._writer.register_schema(kind, "jsonschema", schema.text), schema
-            topic, number = f"/{agent}/{kind}", self._schemas[kind][0]
-            self._channels[agent, kind] = self._writer.register_channel(topic, "json", number)
+    def _open_channel(self, agent: str, kind: str) -> tuple[int, ViewerSchema]:
+        if kind not in self._schemas:
+            schema = ViewerSchema(self._kinds[kind], self._keys)
+            self._schemas[kind] = self._writer.add_schema(kind, schema.text), schema
+        number, schema = self._schemas[kind]
+        self._channels[agent, kind] = self._writer.add_channel(f"/{agent}/{kind}", number), schema
         return self._channels[agent, kind]
 
     def flush(self) -> None:
