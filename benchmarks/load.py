@@ -1,7 +1,7 @@
 """How many vehicles one SMC process serves over the real bus, each with 30 offers at 20 Hz.
 
 The broker and the SMC are the lab's own processes. This one plays every vehicle, every sensor and the
-recorder on the same machine, so the figures are a floor.
+recorder on the same machine, so the figures are a floor. `benchmarks.network` looks for the most.
 """
 
 import subprocess
@@ -25,7 +25,6 @@ from testbed.bus.keys import Keyring
 from testbed.bus.messages import Prepare, Progress, Records, RecordsAck
 from testbed.bus.peer import Bus
 from testbed.bus.routes import BROKER, CENTER, RUNNER
-from testbed.cli import run_command
 from testbed.errors import LabError
 from testbed.lab.opening import TEMPLATE, Lab, open_lab
 from testbed.lab.process_table import lab_processes, publish_access
@@ -33,7 +32,6 @@ from testbed.recording.record_kinds import Reading, StepInput
 from testbed.schema.plan import Plan
 
 SENSORS, STEP, STEPS = 30, 0.05, 200
-FLEETS = (1, 10, 20, 30, 35, 40, 45, 50, 60)
 POSITION = [[1.0, 0.0, 0.0, 0.0], [0.0, 1.0, 0.0, 0.0]]
 PRIOR = np.diag([0.011, 0.011, 0.007, 0.037]).tolist()
 ONBOARD = direct_measurement([(0, 0.0, 0.0121), (1, 0.0, 0.0121), (2, 0.0, 0.02), (3, 0.5, 0.01)])
@@ -84,7 +82,6 @@ class Fleet:
 
     def __init__(self, plan: Plan, buses: dict[str, Bus]) -> None:
         self.round_trips: list[float] = []
-        self.offers: list[int] = []
         self._plan, self._buses, self._random = plan, buses, Random(0)
         self._cars, self._request = plan.targets, usual_request(plan)
         self._epoch = time.monotonic()  # the hub's clock is this machine's
@@ -115,7 +112,7 @@ class Fleet:
                     )
                 else:
                     self._offer(name, step)
-            self._take_records()
+                    self._take_records()
         self._listen(time.monotonic() + STEP)
 
     def _offer(self, sensor: str, frame: int) -> None:
@@ -130,9 +127,10 @@ class Fleet:
         while self._asked:
             car, (step, asked) = min(self._asked.items(), key=lambda item: item[1][1])
             answers = [b for _, b in self._buses[car].receive(until - time.monotonic()) if b.step == step]
-            if answers:
+            if answers and (
+                len(answers[0].offered) > 0.9 * SENSORS or step < 2
+            ):  # lost offers lighten the work
                 self.round_trips.append(time.monotonic() - asked)
-                self.offers.append(len(answers[0].offered))
             if answers or time.monotonic() - asked > STEP:
                 del self._asked[car]
             elif time.monotonic() >= until:
@@ -173,30 +171,3 @@ def measure(vehicles: int, estimator: str = "paper") -> Fleet:
         fleet = Fleet(plan, buses)
         fleet.run()
     return fleet
-
-
-def main() -> None:
-    """Add vehicles until 1 % of deadlines are missed.
-
-    Example: python -m benchmarks.load
-    """
-    print("| Vehicles | Offers/s | Offers a step | Round trip p50, ms | Over the first | p99, ms | Missed |")
-    print("|---|---|---|---|---|---|---|")
-    alone = None
-    for vehicles in FLEETS:
-        fleet = measure(vehicles)
-        trips = 1000 * np.array(fleet.round_trips or [np.nan])
-        missed = 1 - (trips <= 1000 * STEP).sum() / (STEPS * vehicles)
-        p50, p99 = np.percentile(trips, [50, 99])
-        alone = alone or p50
-        print(
-            f"| {vehicles} | {vehicles * SENSORS / STEP:,.0f} | {np.median(fleet.offers or [0]):.0f} "
-            f"| {p50:.1f} | {p50 / alone:.1f} × | {p99:.1f} | {missed:.2%} |",
-            flush=True,
-        )
-        if missed >= 0.01:
-            break
-
-
-if __name__ == "__main__":
-    run_command(main)

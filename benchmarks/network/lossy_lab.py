@@ -18,6 +18,7 @@ from benchmarks.network.trees import RUN, SET_UP, SETTINGS, Tree
 from experiments.analysis.summary import summarize
 from experiments.storage.recorded_run import Run
 from testbed.errors import LabError
+from testbed.recording.record_kinds import Estimate
 from tests.namespaces import Host, Network
 from tests.support import program, wait_for
 
@@ -49,6 +50,7 @@ class Outcome(NamedTuple):
 
     summary: dict[str, Any]
     usage: Usage
+    round_trips: list[float]
     unanswered: float  # share of the planned steps, so that a run cut short counts against it
 
 
@@ -146,11 +148,9 @@ class LossyLab(ExitStack):
             time.sleep(0.5)
             self._drop("")  # or the recording would take long to collect
             runner.communicate()
-        summary = summarize(Run(out))
-        answered = (
-            summary["service"]["steps"] - summary["timing"]["deadline_misses"] if summary["timing"] else 0
-        )
-        return Outcome(summary, usage, 1 - answered / round(seconds / STEP))
+        summary = summarize(run := Run(out))
+        trips = [one.round_trip for one in run.messages(Estimate, "target") if one.round_trip is not None]
+        return Outcome(summary, usage, trips, 1 - len(trips) / round(seconds / STEP))
 
 
 TROUBLES = {
@@ -158,7 +158,6 @@ TROUBLES = {
     "5 %": "numgen random mod 100 < 5",
     "20 %": "numgen random mod 100 < 20",
     "bursts": "ip daddr @burst",
-    "no UDP": "ip protocol udp",
 }
 
 

@@ -58,6 +58,24 @@ trips = load.measure(vehicles, *sys.argv[3:]).round_trips
 print(1 - sum(trip <= load.STEP for trip in trips) / (load.STEPS * vehicles))
 """
 
+SELECT = """
+import time
+import numpy as np
+from benchmarks.selection import draw, highs, muted
+from smc import select
+rng, ours, theirs = np.random.default_rng(10), 0.0, 0.0
+for _ in range(3):
+    problems, began = [draw(10, rng) for _ in range(100)], time.process_time()
+    for one in problems:
+        select(one.covariance, one.sensors, one.box)
+    ours, began = ours + time.process_time() - began, time.process_time()
+    with muted():
+        for one in problems:
+            highs(one.costs, one.values, one.demand)
+    theirs += time.process_time() - began
+print(theirs / ours)
+"""
+
 
 @dataclass(frozen=True)
 class Tree:

@@ -81,8 +81,8 @@ def _way_to_hub(member: Member) -> Iterator[Finding]:
     hub = member.lab.inventory.hub
     yield verdict(problem := member.cannot_reach_hub(hub.port), "it reaches the hub")
     if problem is None:
-        words = {"question": KNOCK.decode(), "answer": ANSWER.decode()}
-        if member.link.call("knock", host=hub.address, port=hub.port, **words):
+        question, answer = KNOCK.decode(), ANSWER.decode()
+        if member.link.call("knock", host=hub.address, port=hub.port, question=question, answer=answer):
             yield Finding("ok", f"its datagrams reach UDP port {hub.port}")
         else:
             yield Finding("warning", f"{advice(member.name, hub.port)}.")
