@@ -1,6 +1,7 @@
 """Message A is asked again within its step, and is paid for once. All in lockstep time."""
 
 from collections import Counter
+from itertools import count
 from random import Random
 
 import pytest
@@ -9,8 +10,9 @@ from msgspec.structs import replace
 from devices.agents.center import Center
 from devices.agents.part import RECORD
 from devices.agents.repeats import GIVE_UP, TRIES, Asking
+from experiments.running.director import HEARTBEAT_PERIOD
 from smc.messages import Measurement, MessageA, MessageB, Refusal
-from testbed.bus.messages import Beacon, Fix, Progress, Truth
+from testbed.bus.messages import Beacon, Fix, Progress, Stop, Truth
 from testbed.recording.record_kinds import Estimate, Notice
 from tests.labs import Rig, plan_of
 
@@ -95,3 +97,12 @@ def test_a_run_is_the_same_if_old_datagrams_come_after_newer_ones():
 
     rig.deliver = with_an_old_one
     assert rig.run().of(Estimate) == plain.of(Estimate) != []
+
+
+@pytest.mark.parametrize("lost", [0, 1, 5, 1000])
+def test_a_stop_is_repeated_until_it_arrives_and_the_heartbeats_deadline_holds_if_it_never_does(lost):
+    rig = Rig(plan_of("degrade_gps", "duration=8", SERVED)).run(0.5)
+    since, copies = rig.now, count()
+    rig.lose = lambda _, name, message: name == "target" and isinstance(message, Stop) and next(copies) < lost
+    rig.act("runner", rig.director.abort(rig.now, "interrupted by Ctrl-C", "interrupted"))
+    assert rig.run().stops["target"] - since <= min(0.01 + lost * HEARTBEAT_PERIOD, 0.3) + 1e-5
