@@ -108,7 +108,7 @@ class World:
         )
         rates: dict[str, float] = {name: each.camera.fps for name, each in devices.items() if each.camera}
         rates |= {name: each.sensor.rate for name, each in devices.items() if each.sensor}
-        self._exposed = [[name for name in rates if _samples(rates[name], frame)] for frame in range(RATE)]
+        self._rates = list(rates.items())
         self.cars: dict[str, Car] = {}
         self.bodies: dict[int, str] = {}
         taken = [device.rigid_body for device in devices.values()]
@@ -142,7 +142,7 @@ class World:
             bodies.append(car.body(self.bodies[car.body_id], self._random))
             askew, playback = askew or car.fault.wrong_up_axis, playback or car.fault.edit_mode
         scenes: dict[str, Scene] = {}
-        if exposed := self._exposed[self.frame % RATE]:
+        if exposed := [name for name, rate in self._rates if _samples(rate, self.frame)]:
             scene = Scene(now, self.frame, {name: car.pose for name, car in self.cars.items()})
             scenes = dict.fromkeys(exposed, scene)
         if askew:
@@ -150,7 +150,7 @@ class World:
         return Moment(MocapFrame(now, self.frame, bodies, playback), imu_bytes, scenes)
 
 
-def _samples(rate: int, frame: int) -> bool:
+def _samples(rate: float, frame: int) -> bool:
     return frame * rate % RATE < rate
 
 
