@@ -63,8 +63,13 @@ class Agent:
             elif isinstance(message, Start) and message.run == self.run and self._may_start():
                 self._begin(now, message.start)
                 self._next_progress = now
-        if parts:
-            yield from self._hand_over(now, sender, message)
+        for part in parts:
+            try:
+                for output in part.receive(now, sender, message):
+                    if type(output[0]) not in _LINKED or self._passes(now, output):
+                        yield output
+            except PluginError as error:
+                yield from self._retire(now, part, error)
         self._plan_wake(now)
 
     def tick(self, now: float) -> Iterator[Output]:
@@ -119,12 +124,10 @@ class Agent:
         for part in self._parts:
             part.begin(now, start)
 
-    def _hand_over(self, now: float, sender: str, message: Struct) -> Iterator[Output]:
+    def _hand_over(self, now: float, sender: str, message: MessageB | Halt) -> Iterator[Output]:
         for part in self._hearers.get(type(message), ()):
             try:
-                for output in part.receive(now, sender, message):
-                    if type(output[0]) not in _LINKED or self._passes(now, output):
-                        yield output
+                yield from part.receive(now, sender, message)
             except PluginError as error:
                 yield from self._retire(now, part, error)
 

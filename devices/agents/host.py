@@ -28,7 +28,7 @@ from testbed.lab.release import release_name
 from testbed.recording.record_kinds import Applied, DriveCommand, Health, Served
 from testbed.recording.spool import Spool
 
-CHORES_SOONEST, CHORES_LATEST = 0.09, 0.12  # records and status go out this often
+CHORES_SOONEST, CHORES_LATEST = 0.085, 0.1  # records and status go out this often
 PROMPT = 0.005  # within which logic that is due is woken, unless the process was held up
 STALE = 0.3  # a process that was frozen within a step must not undo its watchdog's stop on waking
 ABANDON_AFTER = 120.0  # beyond a run's duration, for a runner that never said that it was over
@@ -160,9 +160,7 @@ class Host:
                 self._bus.send(message, to)
             else:
                 self._bus.post(message, to)
-        if (
-            asked is not None and self._request is not None
-        ):  # the logic cannot know how long its own work took
+        if asked is not None and self._request:  # the logic cannot know how long its own work took
             self._feed(HOST, self._request, asked)
 
     def _begin(self, prepare: m.Prepare) -> None:
