@@ -50,8 +50,8 @@ class Peripherals:
         for driver in (self.board, self.imu, self.camera, self.sensor):
             if driver is not None:
                 readings += driver.poll(now)
-            if isinstance(driver, Guarded):
-                readings += driver.reports(now)
+                if isinstance(driver, Guarded):
+                    readings += driver.reports(now)
         if (
             self.camera
             and self.snapshots

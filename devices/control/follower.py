@@ -73,7 +73,9 @@ class Follower:
         if self._here is None:
             self._here = track.join(x, y, heading)
         first = self._here - reach if track.closed else max(self._here - reach, 0)
-        near = track.points.take(range(first, self._here + reach), mode="wrap" if track.closed else "clip")
+        near = track.points.take(
+            np.arange(first, self._here + reach), mode="wrap" if track.closed else "clip"
+        )
         self._here = track.index(first + int(np.abs(near - complex(x, y)).argmin()))
 
     def _turn_rate(self, angle: float) -> float:
@@ -106,6 +108,8 @@ class Follower:
 
 
 def _number(answer: Any) -> float:
+    if type(answer) is float and math.isfinite(answer):
+        return answer
     value = answer.item() if isinstance(answer, np.ndarray) and answer.size == 1 else answer
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise ValueError(f"it must return one finite number, not {answer!r}")

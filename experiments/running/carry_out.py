@@ -72,9 +72,9 @@ def record_run(
 
     def record(agent: str, now: float, message: Struct) -> None:
         recorder.add(agent, now, message)
-        if isinstance(message, Notice):
+        if type(message) is Notice:
             watcher.notice(message)
-        elif isinstance(message, Hold) and message.end is None:
+        elif type(message) is Hold and message.end is None:
             watcher.notice(
                 Notice("warning", "", f"the cars wait, and may drive on by themselves: {message.reason}")
             )

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 
 from msgspec import Struct
@@ -28,7 +29,7 @@ class Lockstep:
         self.agents: dict[str, Agent] = {}
         self._plan, self._folder, self._record = plan, folder, record
         ideal = {name: ["agent", "observer", "vehicle"] for name in plan.ideal_sensors or ()}
-        self._router = Router(peer_groups(plan.devices) | ideal)
+        self._route = cache(Router(peer_groups(plan.devices) | ideal).route)
         self._names = [CENTER, MOCAP, *plan.devices, *ideal]
         self._mail: deque[tuple[str, str, Struct]] = deque()
         self.director = Director(Prepare(plan.name, 0.0, plan), self._names)
@@ -58,24 +59,26 @@ class Lockstep:
         for message, to in outputs:
             if to == RECORD:
                 self._record(name, self.now, message)
-                if isinstance(message, Applied) and isinstance(self.surroundings, VirtualLab):
+                if type(message) is Applied and isinstance(self.surroundings, VirtualLab):
                     self.surroundings.world.apply(message.event)
             elif to == BOARD:
                 assert isinstance(message, DriveCommand)
                 self.surroundings.drive(name, message)
             else:
-                for hearer in self._router.route(name, type(message).__name__, to) or ():
+                for hearer in self._route(name, type(message).__name__, to) or ():
                     self._mail.append((name, hearer, message))
 
     def deliver(self, sender: str, name: str, message: Struct) -> None:
         """Hand over one message or reading."""
-        if name == RUNNER:
-            self.act(name, self.director.receive(self.now, sender, message))
-        elif name in self.agents:
+        if name in self.agents:
             self.act(name, self.agents[name].receive(self.now, sender, message))
+        elif name == RUNNER:
+            self.act(name, self.director.receive(self.now, sender, message))
         elif isinstance(message, Prepare):
             self.agents[name] = assemble(name, message, self.now, self._plan.devices.get(name), self._folder)
 
     def _deliver_all(self) -> None:
-        while self._mail:
-            self.deliver(*self._mail.popleft())
+        mail, deliver = self._mail, self.deliver
+        while mail:
+            sender, name, message = mail.popleft()
+            deliver(sender, name, message)

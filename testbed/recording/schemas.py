@@ -37,13 +37,13 @@ class ViewerSchema:
         declared = self._plain(whole) or {}
         if declared.get("type") != "object":
             declared = {"type": "object", "properties": {}}
-        self._copied: list[str] = []
+        self._copied: dict[str, bytes] = {}  # each with its copy's key, as JSON
         fields = own.get("properties", {}) if own.get("additionalProperties", True) else {}
         for name, field in fields.items():
             wanted = name not in declared["properties"] and name + FLAT not in fields
             if wanted and (copy := self._copy(name, field)):
                 declared["properties"][name + FLAT] = copy
-                self._copied.append(name)
+                self._copied[name] = f'"{name}{FLAT}":'.encode()
         self.text = msgspec.json.encode(declared)
         picked = msgspec.defstruct("Picked", [(name, msgspec.Raw, _NULL) for name in self._copied])
         self._pick = msgspec.json.Decoder(picked)
@@ -57,14 +57,14 @@ class ViewerSchema:
         except MALFORMED:
             return message
         parts = [message.rstrip()[:-1]]
-        for name in self._copied:
+        for name, key in self._copied.items():
             if (value := bytes(getattr(picked, name))) == b"null":
                 continue
             if name in self._matrices:
                 if not value.startswith(b"[") or b'"' in value:  # a faulty peer's
                     continue
                 value = b"[%s]" % b",".join(value.translate(_SEPARATORS).split())
-            parts.append(b'"%s":%s' % ((name + FLAT).encode(), value))
+            parts.append(key + value)
         return b",".join(parts) + b"}"
 
     def _copy(self, name: str, field: Schema) -> Schema | None:
