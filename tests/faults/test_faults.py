@@ -115,6 +115,11 @@ def lose_throughout(percent, trial):
     heal(trial)
 
 
+def misses_at_most(share, trial):
+    estimates = trial.run.messages(Estimate)
+    assert sum(estimate.missed for estimate in estimates) <= share * len(estimates)
+
+
 def partition_motive(trial):
     port = trial.rig.access.port
     drop(trial.network.hub, f"udp sport != {port} udp dport != {port}")
@@ -341,8 +346,17 @@ CASES = [
         may_alarm=True,
         short=True,
     ),
-    Case("drop 5 % of packets", partial(lose_throughout, 5), duration=30),
-    Case("drop 20 % of packets", partial(lose_throughout, 20), duration=30),
+    Case("drop 5 % of packets", partial(lose_throughout, 5), duration=20, then=partial(misses_at_most, 0.01)),
+    Case(
+        "drop 20 % of packets", partial(lose_throughout, 20), duration=20, then=partial(misses_at_most, 0.05)
+    ),
+    Case(
+        "drop 20 % of packets for a short run",
+        partial(lose_throughout, 20),
+        duration=4,
+        then=partial(misses_at_most, 0.2),
+        short=True,
+    ),
     Case(
         "drop 60 % of packets",
         partial(lose_throughout, 60),
