@@ -43,7 +43,7 @@ class CameraNoise(Struct, frozen=True, forbid_unknown_fields=True):
 class LastingError(Struct, frozen=True, forbid_unknown_fields=True):
     """The part of an IMU's or encoder's error that persists. The defaults serve an uncalibrated one."""
 
-    variance: float = 4e-5
+    variance: float = 2e-5
     correlation_time: float = 10.0
 
     def __post_init__(self) -> None:
