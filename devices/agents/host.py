@@ -97,7 +97,8 @@ class Host:
                 self._vitals.count(message)
                 self._feed(HOST, self._restamped(message, self._epoch), self._time if is_due else None)
             elif self._bus.clock.ready:
-                self._bus.post(self._restamped(message) if isinstance(message, Scene) else message, to)
+                send = self._bus.post if agent is None else self._bus.send
+                send(self._restamped(message) if isinstance(message, Scene) else message, to)
         return is_due
 
     def _now(self) -> float:

@@ -83,12 +83,9 @@ class RealTime:
 
     def _may_prepare(self, name: str) -> bool:
         """A plan goes to an agent that can take it, and not again while a long one may be on its way."""
-        status = self._statuses.get(name)
-        if (
-            status is None
-            or status.clock_offset is None
-            or self.now < self._prepared.get((name, status.boot), 0)
-        ):
+        if (status := self._statuses.get(name)) is None or status.clock_offset is None:
+            return False
+        if self.now < self._prepared.get((name, status.boot), 0):
             return False
         self._prepared[name, status.boot] = self.now + self._plan_takes
         return True

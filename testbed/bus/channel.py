@@ -17,7 +17,7 @@ from testbed.bus.sealing import OVERHEAD, Seal
 from testbed.bus.wire import Keys
 
 SIZE = 1252  # with IP's and UDP's headers, 1280 bytes: what even a tunnel carries whole
-LOOPBACK_SIZE = 16_000
+LOOPBACK_SIZE = 9000  # macOS sends no more
 MAX_PIECES = 12  # a longer frame would seldom arrive whole, and goes over TCP
 LAPSE = 0.5  # how long TCP must outlast the datagrams before they count as blocked
 COPY_PERIOD = 0.055  # so that a target's copies share the datagrams of its next step

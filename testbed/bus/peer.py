@@ -33,7 +33,7 @@ ECHO_PERIOD = 0.1
 ECHO_SLACK = 0.03  # it goes this much sooner or later, to share a datagram
 FIRST_ECHO_PERIOD = 0.01  # until the clock is mapped
 HELLO_PERIOD = 1.0  # over TCP, while datagrams pass
-BLOCKED_AFTER = 10  # answers over TCP in a row, and none by datagram
+BLOCKED_AFTER = 1.5  # of answers over TCP, with none by datagram
 BATCH = 200  # read in one go, so that a flood cannot starve the caller's timers
 
 log = logging.getLogger(__name__)
@@ -55,14 +55,14 @@ class Bus:
         self._channel: Channel | None = None
         self._ticket, self._twins = secrets.token_bytes(8), Twins()
         self._echoed = self._greeted = -math.inf
-        self._unconfirmed = 0
+        self._tcp_alone_since = math.inf
         self._inbox: deque[tuple[str, Any]] = deque()
         self._poll, self._polled = select.poll(), list[int | None]()
 
     @property
     def blocked(self) -> bool:
         """Whether the broker offers datagrams and none get through, so that all goes over TCP."""
-        return self._unconfirmed >= BLOCKED_AFTER
+        return self._line.heard - self._tcp_alone_since > BLOCKED_AFTER
 
     def send(self, message: Struct, to: str = "") -> None:
         """Send at once, or drop the message if the link is down or full."""
@@ -140,7 +140,7 @@ class Bus:
         for frame in channel.open(datagram, source, now) or ():
             self._unpack(frame, datagram=True)
         if channel.confirmed > before:
-            self._unconfirmed = 0
+            self._tcp_alone_since = math.inf
             if now - before > LAPSE:
                 self._echoed = -math.inf  # the broker has yet to learn that its datagrams arrive
                 self._line.hurry()
@@ -174,7 +174,8 @@ class Bus:
             self._drop_channel()
         elif self._channel is not None and keys == self._channel.keys:
             self._channel.aim(address)
-            self._unconfirmed += not self._channel.works(self._line.heard)
+            if not self._channel.works(self._line.heard):
+                self._tcp_alone_since = min(self._tcp_alone_since, self._line.heard)
         else:
             self._drop_channel()
             self._socket = open_socket(address[0] if is_loopback(address[0]) else "", 0)
@@ -183,7 +184,7 @@ class Bus:
     def _drop_channel(self) -> None:
         if self._socket is not None:
             self._socket.close()
-        self._socket, self._channel, self._unconfirmed = None, None, 0
+        self._socket, self._channel, self._tcp_alone_since = None, None, math.inf
 
     def synchronize(self, timeout: float) -> bool:
         """Wait until the broker has answered enough echoes, discarding other messages meanwhile."""

@@ -26,7 +26,7 @@ DATAGRAMS = {
     b"Progress": Patience(at_sender=0.01),
     b"Odometry": Patience(at_sender=0.03),
     b"Status": Patience(at_sender=0.05),
-    b"Scene": Patience(at_broker=0.04),  # within a virtual camera's usual latency
+    b"Scene": Patience(at_sender=0.1),  # between runs; in one, it is sent and not posted
     b"Wires": Patience(at_broker=0.1),
 }
 AT_ONCE = Patience()
