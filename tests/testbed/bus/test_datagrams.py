@@ -42,9 +42,9 @@ def heard_before_marker(target, runner):
 @pytest.fixture
 def far(join, relay):
     """The target behind the relay, and the runner."""
-    buses = join("target", port=relay.port), join("runner")
-    settle(*buses)
-    return buses
+    runner, target = join("runner"), join("target", port=relay.port)
+    settle(target, runner)
+    return target, runner
 
 
 def sealed(keys, frame, at_broker=False):
@@ -175,7 +175,7 @@ def test_a_cars_own_stop_reaches_the_runner_if_either_way_works(far, relay, brok
 def test_behind_a_firewall_all_goes_over_tcp_until_it_is_opened(join, relay, sides):
     for side in sides:
         setattr(relay, side, lost)
-    target, runner = join("target", port=relay.port), join("runner")
+    runner, target = join("runner"), join("target", port=relay.port)
     wait_for(lambda: listen(0.01, target, runner) is not None and target.blocked, "the verdict")
     assert heard_before_marker(target, runner) == [] and not runner.blocked
     target.send(progress := Progress("run", None, None))
