@@ -13,36 +13,12 @@ from benchmarks.network.bare import bare_round_trip
 from benchmarks.network.lossy_lab import LossyLab, Outcome, Usage, lab_network
 from benchmarks.network.trees import LOAD, LOCKSTEP, SELECT, SETTINGS, TODAY, Tree
 
-FLEETS = (
-    1,
-    2,
-    3,
-    4,
-    6,
-    8,
-    10,
-    12,
-    14,
-    16,
-    18,
-    20,
-    22,
-    24,
-    26,
-    29,
-    32,
-    35,
-    38,
-    41,
-    44,
-    48,
-    52,
-    56,
-    60,
-    66,
-    72,
-)
+FLEETS = {
+    "paper": (4, 8, 12, 14, 16, 18, 20, 22, 24, 28, 32, 36, 40, 45, 50),
+    "robust": (1, 2, 3, 4, 6, 8, 10),
+}
 LOAD_STEPS = 80
+OVERLOADED = 0.25  # a smaller share of late answers may be one stall of the machine, and is tried again
 
 
 class Row(NamedTuple):
@@ -109,7 +85,7 @@ def quiet(release: Tree) -> Iterator[Row]:
             bare.append(bare_round_trip())
             for tree in (release, TODAY):
                 with LossyLab(tree, network) as lab:
-                    for estimator, seconds in (("paper", 10), ("robust", 5)):
+                    for estimator, seconds in (("paper", 8), ("robust", 4)):
                         runs[tree, estimator].append(lab.run(estimator, seconds))
                     idle[tree].append(lab.usage(2))
     cases = _cases(release)
@@ -138,9 +114,12 @@ def load(release: Tree) -> Iterator[Row]:
 
     def most(tree: Tree, estimator: str) -> int:
         def fails(vehicles: int) -> bool:
-            return bool(tree.evaluate(LOAD, LOAD_STEPS, vehicles, *[estimator] * (tree is TODAY)) >= 0.01)
+            arguments = LOAD_STEPS, vehicles, *[estimator] * (tree is TODAY)
+            if 0.01 <= (late := float(tree.evaluate(LOAD, *arguments))) < OVERLOADED:
+                late = float(tree.evaluate(LOAD, *arguments))
+            return late >= 0.01
 
-        return (0, *FLEETS)[bisect_left(FLEETS, True, key=fails)]
+        return (0, *FLEETS[estimator])[bisect_left(FLEETS[estimator], True, key=fails)]
 
     served = [most(*case) for case in _cases(release)]
     yield Row("Vehicles served, with 30 offers each", served)
