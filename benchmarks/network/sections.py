@@ -4,6 +4,7 @@ import math
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from statistics import fmean
 from typing import NamedTuple
 
@@ -127,12 +128,13 @@ def load(release: Tree) -> Iterator[Row]:
 
 
 def lockstep(release: Tree) -> Iterator[Row]:
-    """`degrade_gps` with its recording, by CPU time; the best of three fresh processes."""
+    """`degrade_gps` with its recording, by CPU time. The two share a core, and so every disturbance."""
     speeds: dict[tuple[Tree, str], float] = defaultdict(float)
-    for _ in range(3):
-        for estimator, settings in SETTINGS.items():
-            for tree in (release, TODAY):
-                speeds[tree, estimator] = max(speeds[tree, estimator], tree.evaluate(LOCKSTEP, "", *settings))
+    with ThreadPoolExecutor(2) as pool:
+        for estimator, settings in 3 * list(SETTINGS.items()):
+            runs = {tree: pool.submit(tree.evaluate, LOCKSTEP, "", *settings) for tree in (release, TODAY)}
+            for tree, run in runs.items():
+                speeds[tree, estimator] += run.result() / 3
     yield Row("Lockstep, × real time", [speeds[case] for case in _cases(release)], 1)
     gains = [speeds[TODAY, estimator] / speeds[release, estimator] for estimator in SETTINGS]
     yield Row("The same, over the release's", [None, *gains], 2, least=1.3)

@@ -43,6 +43,9 @@ record_run(lab, make_plan(lab, read_scenario("degrade_gps", settings)), folder, 
 """
 
 LOCKSTEP = f"""{_START}
+import os
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 lab = open_lab(TEMPLATE / "inventory.yaml")
 plan, began = make_plan(lab, read_scenario("degrade_gps", settings)), time.process_time()
 with tempfile.TemporaryDirectory() as out:
