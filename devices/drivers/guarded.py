@@ -166,10 +166,11 @@ class EmulatedSensor(GuardedSensor):
     def __init__(self, plugin: Plugin, driver: Any) -> None:
         super().__init__(plugin, driver)
         self._made: list[Observation] = []
+        self._cars: list[str] = []
 
     def expose(self, scene: Scene) -> None:
         """Show it the truth."""
-        self._now = scene.captured
+        self._now, self._cars = scene.captured, list(scene.cars)
         self._made += (
             self._try(self._readings, self._driver.sense, replace(scene, cars=dict(scene.cars))) or []
         )
@@ -177,6 +178,11 @@ class EmulatedSensor(GuardedSensor):
     def poll(self, now: float) -> list[Any]:
         made, self._made = self._made, []
         return made
+
+    def _check(self, reading: Any) -> None:
+        super()._check(reading)
+        if reading.vehicle not in (None, *self._cars):
+            raise ValueError(f"there is no car {reading.vehicle!r}; the scene has {', '.join(self._cars)}")
 
 
 def _plain(value: Any) -> Any:

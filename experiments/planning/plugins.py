@@ -72,7 +72,8 @@ def _pin_drivers(lab: Lab) -> dict[str, PluginUse]:
                 named.append((name, slot.kind, slot.name, slot.options))
     for agent, kind, name, options in named:
         if use := _pin_driver(lab, agent, kind, name):
-            uses[f"{agent}/{kind.name}"] = msgspec.structs.replace(use, options=options)
+            typed = (split(name) or [""])[0]  # by which its agent knows it
+            uses[f"{agent}/{kind.name}"] = msgspec.structs.replace(use, options=options, file=typed)
     for name, device in lab.inventory.devices.items():
         if device.sensor and (lab.backend == "virtual" or device.sensor.kind == "range"):
             try:

@@ -59,7 +59,8 @@ def gather(folder: Path, tasks: Iterable[Task], failures: Mapping[str, str]) -> 
         missing = {"status": "failed", "reason": failures.get(task.name, "its summary.json is gone")}
         summary = summary_of(folder, task.name) or missing
         phases = _phases(summary)
-        sections = {key: summary.get(key) or {} for key in ("service", "observed", "timing", "ledger")}
+        keys = ("service", "observed", "timing", "ledger", "recorded")
+        sections = {key: summary.get(key) or {} for key in keys}
         figures = dict(flattened(sections | {"phases": phases}))
         groups[tuple(task.values.values())].append(
             Result(

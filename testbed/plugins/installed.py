@@ -39,7 +39,8 @@ def source_of(point: EntryPoint) -> Source:
     if folder is None:
         return Source(point.value, {}, {}, frozenset())
     listed = {file.parts[0].removesuffix(".py") for file in (point.dist and point.dist.files) or ()}
-    return read_package(folder, top, listed.__contains__ if folder.name in _SHARED_FOLDERS else bool)
+    among_others = top in listed or folder.name in _SHARED_FOLDERS  # and not in a checkout of its own
+    return read_package(folder, top, listed.__contains__ if among_others else bool)
 
 
 def held_source(kind: Kind, point: EntryPoint) -> Source:

@@ -29,7 +29,7 @@ class Modules:
     def main(self) -> ModuleType:
         """The plug-in's own file."""
         name = self._source.main.removesuffix(".py")
-        if name in self._source.imports or "." in name:  # such as a filterpy.py that imports filterpy
+        if name in self._source.imports:  # such as a selectors.py that imports Python's
             self._tops.discard(name)
         return self._run(name, self._source.main)
 

@@ -95,6 +95,8 @@ class Plugin:
                 raise  # a signal's, which only happened to arrive here
             own = [f" at {self._files[file]}:{line}" for file, line in frames if file in self._files]
             what = f"{type(error).__name__}: {error}".removesuffix(": ")[:LONGEST]
+            if isinstance(error, ModuleNotFoundError):
+                what += ". Install it here; on a device, list it under `packages`"
             raise PluginError(f"{self} failed{own[-1] if own else self._at(self.code)}: {what}") from error
 
     def ask(self, check: Callable[[Any], T], function: Callable[..., Any], *arguments: Any) -> T:
@@ -108,7 +110,7 @@ class Plugin:
         """Pass through `check` something that this function of the plug-in's has made."""
         try:
             return check(answer)
-        except (ValueError, TypeError, ArithmeticError, LookupError, AttributeError) as error:
+        except Exception as error:
             place = self._at(function) or self._at(self.code)
             raise PluginError(f"{self} gave nonsense{place}: {str(error)[:LONGEST]}") from None
 
@@ -145,7 +147,9 @@ class Plugin:
             raise PluginError(
                 f"{self} has not been deployed here. Keep it in the lab's folder, and run `fab deploy`"
             )
-        if self.use.sha256 not in (source.sha256, ""):  # the first release pinned nothing
+        if source.sha256 != self.use.sha256 and (
+            self.use.sha256 or split(self.use.name)
+        ):  # a package may be unpinned
             raise outdated(self.kind, self.use, source.sha256)
         self._files = {str(place): name for name, place in source.places.items()}
         return source

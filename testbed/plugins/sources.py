@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path, PurePosixPath
 
 from testbed.plugins.kinds import PluginError
@@ -68,13 +68,13 @@ class _Reader:
 
     def _wanted_by(self, name: str, file: Path, content: bytes, is_main: bool) -> dict[str, Path]:
         try:
-            tree = _parsed(name, content)
+            data, imported = _needs(name, content)
         except PluginError:
             if is_main:
                 raise
             return {}  # a package may hold a broken file that nothing imports
-        wanted = {str(PurePosixPath(name).parent / data): file.parent / data for data in _data(name, tree)}
-        for module in set(_imported(tree, name.count("/"))) - self._sought:
+        wanted = {str(PurePosixPath(name).parent / one): file.parent / one for one in data}
+        for module in imported - self._sought:
             self._sought.add(module)
             foreign = module in OURS or module in sys.stdlib_module_names or not self._own(module)
             found = next(filter(None, (_files_of(root, module) for root in self._roots if not foreign)), {})
@@ -89,6 +89,12 @@ def _files_of(folder: Path, module: str) -> dict[str, Path]:
     files = sorted((folder / module).rglob("*.py")) if whole else [lone]
     named = {file.relative_to(folder).as_posix(): file for file in files}
     return {name: file for name, file in named.items() if "/." not in name}
+
+
+@lru_cache(maxsize=4096)
+def _needs(name: str, content: bytes) -> tuple[list[str], frozenset[str]]:
+    tree = _parsed(name, content)
+    return _data(name, tree), frozenset(_imported(tree, name.count("/")))
 
 
 def _parsed(name: str, content: bytes) -> ast.Module:
