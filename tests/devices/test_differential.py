@@ -14,9 +14,9 @@ from experiments.analysis.summary import summarize
 from testbed.recording.record_kinds import DriveCommand, Estimate
 from testbed.schema.inventory import Device
 from tests.labs import Rig, fast_summary
-from tests.plugin_labs import ANCHORS, PluginLab
+from tests.plugin_labs import ANCHORS, TARGET, PluginLab
 
-ROBOT = "role: target, rigid_body: a, kinematics: differential, drive: {driver: twist, port: a}, imu: {driver: witmotion, port: b}"
+ROBOT = TARGET.replace("kmc", "twist") + ", kinematics: differential"
 THERE_AND_BACK = "path: [[0, 0], [1, 0], [1, 0.05], [0.5, 0.05], [0.5, 1.5]]"
 DEVICE = Device(role="vehicle", rigid_body=1, kinematics="differential")
 

@@ -65,7 +65,8 @@ class Poses:
         if now - self.last < 0.008:
             return []
         self.frame, self.last = self.frame + 1, now
-        return [MocapFrame(now, self.frame, [Body(1, "target", True, Pose.planar(place(self.file, now), 0, 0))])]
+        pose = Pose.planar(place(self.file, now), 0, 0)
+        return [MocapFrame(now, self.frame, [Body(1, "target", True, pose)])]
 
 class Tag:
     def __init__(self, device, file):

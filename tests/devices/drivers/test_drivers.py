@@ -64,7 +64,8 @@ def test_range_anchors_measure_in_three_dimensions_and_serve_the_car(tmp_path):
 
 def test_scripted_faults_prices_and_reach_apply_to_a_sensor(tmp_path):
     lab = PluginLab(tmp_path, west=ANCHORS["west"].replace("range,", "range, options: {reach: 2},"))
-    events = "{at: 0, device: north, price: 7, camera: {bias: [0, 0.5], delay: 0.2}}, {at: 0, device: east, camera: {blind: true}}"
+    events = "{at: 0, device: north, price: 7, camera: {bias: [0, 0.5], delay: 0.2}}"
+    events += ", {at: 0, device: east, camera: {blind: true}}"
     run = lab.run(f"timeline: [{events}]", "duration: 1")
     late = [(time, offer) for _, time, offer in run.of(MessageC, "center") if time > run.start]
     assert {(o.sensor, o.cost, o.anchor, round(time - o.captured, 3)) for time, o in late[1:]} == {
