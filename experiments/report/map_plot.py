@@ -92,7 +92,11 @@ def frame(axes: Axes, subject: Subject, points: Array, shape: float, title: str)
 
 def cameras_of(subject: Subject, target: str) -> dict[str, Pose]:
     """Where the plan puts each camera; one on a car is shown where the car was last seen."""
-    poses = {}
+    poses = {  # a sensor that has a place is drawn too, with no cone
+        name: Pose.planar(*device.sensor.position[:2], 0.0)
+        for name, device in subject.plan.devices.items()
+        if device.role == "rsu" and device.sensor and device.sensor.position
+    }
     for name, optical in subject.plan.cameras.items():
         if subject.plan.devices[name].role == "rsu":
             poses[name] = optical @ OPTICAL.inverse()
@@ -104,13 +108,13 @@ def cameras_of(subject: Subject, target: str) -> dict[str, Pose]:
 def draw_cone(axes: Axes, subject: Subject, name: str, pose: Pose, colour: str) -> None:
     """Draw a camera, its name and its field of view."""
     device, (x, y, _) = subject.plan.devices[name], pose.position
-    assert device.camera is not None
-    lens, heading = d435_lens(device.camera), math.degrees(pose.yaw)
-    half = math.degrees(math.atan2(lens.cx, lens.fx))
-    reach = device.virtual.camera.range
-    cone = Wedge((x, y), reach, heading - half, heading + half, linewidth=0.5, zorder=1)
-    cone.set(facecolor=(colour, 0.09), edgecolor=(colour, 0.7))
-    axes.add_patch(cone)
+    if device.camera is not None:
+        lens, heading = d435_lens(device.camera), math.degrees(pose.yaw)
+        half = math.degrees(math.atan2(lens.cx, lens.fx))
+        reach = device.virtual.camera.range
+        cone = Wedge((x, y), reach, heading - half, heading + half, linewidth=0.5, zorder=1)
+        cone.set(facecolor=(colour, 0.09), edgecolor=(colour, 0.7))
+        axes.add_patch(cone)
     if (track := subject.run.tracks.get(name)) is not None:
         axes.plot(*track[:: -(-len(track) // MOST_POINTS), 1:3].T, color=colour, linewidth=0.7, linestyle=":")
     axes.plot(x, y, _marker(subject, name), color=colour, markeredgecolor=INK, markersize=6, zorder=5)

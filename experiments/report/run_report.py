@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from experiments.analysis.summary import Summary
-from experiments.report import error_plots, fleet, health_plots, sensor_plots, tables
+from experiments.report import error_plots, fleet, health_plots, plugin_plots, sensor_plots, tables
 from experiments.report.exports import EXPORTS, export_run
 from experiments.report.map_plot import lab_map
 from experiments.report.page import Block, Page, Plot, Section, number, percent
@@ -66,6 +66,7 @@ def _page(subject: Subject) -> Page:
     sentence, tone = verdict(summary)
     stepped = {"Errors": _errors, "Map": _maps, "Purchases": _purchases, "Coverage": _coverage}
     stepped |= {"Phases": _phases, "Sensors": _sensors, "Timing": _timing}
+    stepped |= {"Recorded by plug-ins": plugin_plots.recorded}
     parts = {**(stepped if subject.targets else {}), "Faults and safety": _incidents}
     many = len(subject.plan.cars) >= fleet.MANY
     sections = [Section(title, list(blocks(subject)), many) for title, blocks in parts.items()]

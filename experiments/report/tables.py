@@ -178,7 +178,7 @@ def provenance(subject: Subject) -> dict[str, str]:
         "Ended": ": ".join(filter(None, (run.ended.status, run.ended.reason))),
         "Backend and host": f"{manifest.backend}, {manifest.host}",
         "Method": f"{plan.selector} selector, {plan.estimator} estimator, {plan.model} model, "
-        f"{plan.certificate} certificate, p = {plan.p:g}",
+        f"{plan.controller} controller, {plan.certificate} certificate, p = {plan.p:g}",
         "Steps": f"{plan.dt:g} s each, for {plan.duration:g} s"
         + (f"; the first {plan.settle:g} s are left out" if plan.settle else ""),
         "Seed": str(plan.seed),
