@@ -13,6 +13,7 @@ from experiments.report.time_axis import LEFT, line, mark_time
 from experiments.storage.recorded_run import Array
 
 MOST_PANELS = 12
+_BACKING = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.8}
 
 
 def recorded(subject: Subject) -> Iterator[Block]:
@@ -25,10 +26,11 @@ def recorded(subject: Subject) -> Iterator[Block]:
 
 @styled
 def _panels(subject: Subject, series: dict[str, Array]) -> Figure:
-    figure, stack = new_figure(0.95 + 0.9 * len(series), len(series), left=LEFT, top=0.5, hspace=0.45)
+    figure, stack = new_figure(0.95 + 0.9 * len(series), len(series), left=LEFT, top=0.5, hspace=0.18)
     for axes, (name, rows) in zip(stack, series.items(), strict=True):
         line(axes, rows[:, 0], rows[:, 1], color=BLUE, linewidth=0.8)
-        axes.set_title(one_line(name, 60), loc="right", fontsize="small", pad=2)
+        axes.margins(y=0.3)
+        axes.text(0.01, 1.0, one_line(name, 60), transform=axes.transAxes, va="top", bbox=_BACKING)
         axes.grid(axis="y")
     if marks := mark_time(subject, stack):
         legend(figure, marks)

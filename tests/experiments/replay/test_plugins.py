@@ -9,6 +9,7 @@ from experiments.replay.changes import read_changes
 from experiments.replay.host import record_replay
 from experiments.storage.recorded_run import Run
 from testbed.errors import InputError
+from testbed.lab.opening import TEMPLATE
 from testbed.recording.record_kinds import Estimate
 from tests.plugin_labs import PluginLab
 from tests.support import command
@@ -62,7 +63,7 @@ def test_nothing_that_reads_a_recording_runs_what_it_names(lab, tmp_path_factory
     monkeypatch.setenv("PYTHONPATH", str(lab.folder), prepend=":")
     monkeypatch.setenv("TELLTALE", str(ran := lab.folder / "ran"))
     noise = "noise_file: noise.yaml"  # with which a report runs a filter of its own
-    lab.write("noise.yaml", "version: 1\nprocess: [2e-5, 2e-5, 1e-4, 2e-4]")
+    shutil.copy(TEMPLATE / "noise.yaml", lab.folder)
     runs = [
         lab.run(noise, "selector: told.py:selector", f"model: {m}") for m in ("told.py:model", "installed")
     ]
