@@ -52,7 +52,7 @@ def main(
         {sensor: fit_lasting(runs, sensor) for sensor in onboard if sensor != "position"},
     )
     document = NoiseFile(
-        version=1,
+        version=2,
         method="errors against ground truth",
         date=saving.today(),
         runs=[label(run) for run in runs],

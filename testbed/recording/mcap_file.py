@@ -21,7 +21,7 @@ from testbed.recording.chunks import ChunkWriter
 from testbed.recording.salvage import MAGIC, Damage, Salvage, readable
 from testbed.recording.schemas import ViewerSchema
 
-FORMAT = 1
+FORMAT = 2
 _LIBRARY = "smc-testbed recording "
 _MANIFEST = "/runner/Manifest"
 _encode = msgspec.json.Encoder().encode
@@ -123,7 +123,7 @@ def _messages(path: Path, damage: Damage) -> Iterator[tuple[str, float, bytes]]:
         if library and not any(word in library for word in _LIBRARY.split()):
             raise foreign
         version = re.fullmatch(rf"{_LIBRARY}([1-9]\d*)", library)
-        if version and int(version[1]) != FORMAT:
+        if version and int(version[1]) > FORMAT:
             raise LabError(f"{path} is a {library}, newer than this release reads. Upgrade smc-testbed.")
         salvage = Salvage(readable(file, path.stat().st_size), damage)
     messages = salvage.messages(end if version else 0)

@@ -16,7 +16,7 @@ Four = Annotated[list[float], Meta(min_length=4, max_length=4)]
 class Manifest(Struct, frozen=True, kw_only=True):
     """What produced a run. It is the recording's first message, and `manifest.json`."""
 
-    format: int = 1
+    format: int = 2
     experiment: str
     backend: Backend | Literal["dataset"]
     host: Literal["real time", "lockstep", "replay", "dataset"]

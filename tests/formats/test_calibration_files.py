@@ -16,10 +16,15 @@ READERS = {
     "intrinsics_v1.yaml": read_intrinsics,
     "camera_pose_v1.yaml": read_camera_pose,
     "noise_v1.yaml": read_noise,
+    "noise_v2.yaml": read_noise,
     "intrinsics_v2.yaml": read_intrinsics,
     "camera_pose_v2.yaml": read_camera_pose,
 }
 CAMERA = Camera(calibration="camera_pose_v1.yaml")
+
+
+def test_a_version_2_noise_file_opens():
+    assert read_noise(HERE / "noise_v2.yaml").lasting["speed"].correlation_time == 8
 
 
 def test_version_1_files_open():
