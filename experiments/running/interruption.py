@@ -6,10 +6,12 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from types import FrameType
 
 from testbed.cli import say
 from testbed.lab import latch
 from testbed.lab.opening import Lab
+from testbed.plugins.plugin import running
 
 CTRL_C = "Ctrl-C"
 _SIGNALS = {signal.SIGINT: CTRL_C, signal.SIGTERM: "SIGTERM"}
@@ -22,8 +24,11 @@ def signals(lab: Lab) -> Iterator[list[str]]:
     """A list that gains the name of each signal that would otherwise have ended the process."""
     heard: list[str] = []
 
-    def hear(number: int, _: object) -> None:
+    def hear(number: int, frame: FrameType | None) -> None:
         heard.append(_SIGNALS[signal.Signals(number)])
+        if len(heard) > 1 and (plugin := running(frame)):  # in lockstep, one that hangs holds up everything
+            heard.insert(0, f"{heard[0]}, in {plugin}")
+            raise TimeoutError("it was interrupted")
 
     with ExitStack() as restore:
         for number in _SIGNALS if threading.current_thread() is threading.main_thread() else ():

@@ -6,6 +6,7 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import NamedTuple
 
+from testbed.files.tree import scalar
 from testbed.plugins import PluginError, installed, shelf
 from testbed.plugins.kinds import POSE_SOURCE, SENSOR
 from testbed.plugins.pinning import Slot, pin, slots, split
@@ -56,14 +57,13 @@ def plugin_problems(inventory: Inventory, folder: Path) -> Iterator[Problem]:
         for slot in slots(device):
             if problem := _unknown(slot, folder, bool(device.packages)):
                 yield ("devices", name, *slot.keys), problem
-            elif str(slot.kind.built_in.get(slot.name)).startswith("devices.uart.") and not _port(
-                device, slot
-            ):
-                yield ("devices", name, slot.keys[0]), "missing key `port`; give its serial port"
-
-
-def _port(device: Device, slot: Slot) -> str:
-    return str(getattr(device, slot.keys[0]).port)
+            elif str(slot.kind.built_in.get(slot.name)).startswith("devices.uart."):
+                here = "devices", name, slot.keys[0]
+                if not getattr(device, slot.keys[0]).port:
+                    yield here, "missing key `port`; give its serial port"
+                for option, value in slot.options.items():
+                    if type(scalar(str(value).strip())) not in (int, float):
+                        yield (*here, "options", option), f"expected a number, found {value!r}"
 
 
 def _unknown(slot: Slot, folder: Path, has_packages: bool) -> str | None:

@@ -4,9 +4,10 @@ import copy
 import inspect
 import pkgutil
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from traceback import walk_tb
+from traceback import walk_stack, walk_tb
+from types import FrameType
 from typing import Any, TypeVar
 
 from testbed.plugins import installed, shelf
@@ -20,6 +21,13 @@ from testbed.schema.plugins import Options, PluginUse
 LONGEST = 500  # of the plug-in's own words in a message
 
 T = TypeVar("T")
+
+
+def running(frame: FrameType | None) -> str | None:
+    """Which plug-in is running, and where, by the frame that a signal handler is given."""
+    stack = list(walk_stack(frame)) if frame else []
+    calls = [outer.f_locals["self"] for outer, _ in stack if outer.f_code is Plugin.run.__code__]
+    return f"{calls[0]}{calls[0].place(stack)}" if calls else None
 
 
 class Plugin:
@@ -90,14 +98,13 @@ class Plugin:
         except PluginError:  # of another plug-in, which this one called
             raise
         except (Exception, SystemExit) as error:
-            frames = [(frame.f_code.co_filename, line) for frame, line in walk_tb(error.__traceback__)]
-            if isinstance(error, SystemExit) and frames[-1][0] not in self._files:
+            frames = list(walk_tb(error.__traceback__))[::-1]
+            if isinstance(error, SystemExit) and not self.place(frames[:1]):
                 raise  # a signal's, which only happened to arrive here
-            own = [f" at {self._files[file]}:{line}" for file, line in frames if file in self._files]
             what = f"{type(error).__name__}: {error}".removesuffix(": ")[:LONGEST]
             if isinstance(error, ModuleNotFoundError):
                 what += ". Install it here; on a device, list it under `packages`"
-            raise PluginError(f"{self} failed{own[-1] if own else self._at(self.code)}: {what}") from error
+            raise PluginError(f"{self} failed{self.place(frames) or self._at(self.code)}: {what}") from error
 
     def ask(self, check: Callable[[Any], T], function: Callable[..., Any], *arguments: Any) -> T:
         """Call it, and pass its answer through `check`, which raises to say what is wrong with that."""
@@ -113,6 +120,11 @@ class Plugin:
         except Exception as error:
             place = self._at(function) or self._at(self.code)
             raise PluginError(f"{self} gave nonsense{place}: {str(error)[:LONGEST]}") from None
+
+    def place(self, frames: Sequence[tuple[FrameType, int]]) -> str:
+        """The file and line of the first of these frames that is the plug-in's own."""
+        named = ((self._files.get(frame.f_code.co_filename), line) for frame, line in frames)
+        return next((f" at {name}:{line}" for name, line in named if name), "")
 
     def _at(self, thing: Any) -> str:
         """Where a function or class begins, if that is in the plug-in's files."""
@@ -145,7 +157,8 @@ class Plugin:
     def _checked(self, source: Source | None) -> Source:
         if source is None:
             raise PluginError(
-                f"{self} has not been deployed here. Keep it in the lab's folder, and run `fab deploy`"
+                f"{self} has not been deployed here. Run `fab deploy`, which ships it if it is in the "
+                "lab's folder and does not import `experiments`"
             )
         if source.sha256 != self.use.sha256 and (
             self.use.sha256 or split(self.use.name)

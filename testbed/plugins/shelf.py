@@ -86,7 +86,7 @@ def lab_sources(folder: Path) -> dict[str, Source]:
     for _, file in zip(range(MOST_FILES), _python_files(folder), strict=False):
         with suppress(PluginError):  # a run that names it says what is wrong
             source = read_source(file, [folder])
-            if source.names and not source.imports & _HUB_ONLY:
+            if source.names and not source.first_imports & _HUB_ONLY:
                 sources[file.relative_to(folder).as_posix()] = source
     return sources
 

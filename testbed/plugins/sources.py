@@ -1,6 +1,7 @@
 """A plug-in's source: its file, the lab's files that it imports, and its data. Reading runs none of it."""
 
 import ast
+import codecs
 import hashlib
 import sys
 import warnings
@@ -35,6 +36,13 @@ class Source:
     def names(self) -> list[str]:
         """What the main file defines. What it only imports is not among them."""
         return list(dict.fromkeys(_defined(_parsed(self.main, self.contents[self.main]))))
+
+    @property
+    def first_imports(self) -> set[str]:
+        """What the main file imports outside any function or condition."""
+        body = _parsed(self.main, self.contents[self.main]).body
+        plain: list[ast.stmt] = [node for node in body if isinstance(node, ast.Import | ast.ImportFrom)]
+        return set(_imported(ast.Module(plain, []), 0))
 
 
 def read_source(file: Path, also: Sequence[Path] = (), own: Callable[[str], bool] = bool) -> Source:
@@ -98,6 +106,8 @@ def _needs(name: str, content: bytes) -> tuple[list[str], frozenset[str]]:
 
 
 def _parsed(name: str, content: bytes) -> ast.Module:
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raise PluginError(f"{name} is in UTF-16, which Python does not read; save it as UTF-8")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

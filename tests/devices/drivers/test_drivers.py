@@ -137,6 +137,10 @@ def test_the_watchdog_stops_a_whole_driver_through_an_instance_of_its_own(tmp_pa
         ("role: rsu, sensor: {kind: range, position: [0, 0, 1], options: {far: 1}}", "it has reach, bias"),
         ("role: vehicle, rigid_body: b, sensor: {kind: range, position: [0, 0, 1]}", "goes on an rsu"),
         ("role: vehicle, rigid_body: b, drive: {driver: kmc}", "missing key `port`"),
+        (
+            "role: vehicle, rigid_body: b, drive: {driver: vesc, port: a, options: {erpm_gain: 4 k}}",
+            "a number",
+        ),
         (TARGET.replace("body: target", "body: b") + ", kinematics: differential", "`twist` can"),
     ],
 )

@@ -118,6 +118,12 @@ def test_a_mistake_is_refused_with_its_place_before_the_run(tmp_path, line, mess
         PluginLab(tmp_path).write("mine.py", FAULTY).plan(line)
 
 
+def test_a_second_ctrl_c_ends_one_that_hangs(tmp_path):
+    code = "import signal\ndef mine(problem):\n while True:\n  signal.raise_signal(signal.SIGINT)"
+    run = PluginLab(tmp_path).write("mine.py", code).run("selector: mine.py:mine")
+    assert run.ended.reason == "interrupted by Ctrl-C, in the selector mine.py:mine at mine.py:4"
+
+
 def test_one_that_lacks_a_method_is_refused_before_anything_moves(tmp_path):
     rig = (
         PluginLab(tmp_path)

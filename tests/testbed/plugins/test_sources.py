@@ -112,6 +112,15 @@ def test_a_mistake_is_explained(lab, text, name, message):
         Plugin(KIND, pinned(lab.write("m.py", text), name))
 
 
+def test_a_file_as_windows_saves_it_runs_or_is_explained(lab):
+    text = "# σ\r\ndef f(): return 1\r\n"
+    (lab.folder / "m.py").write_bytes(text.encode("utf-8-sig"))
+    assert Plugin(KIND, pinned(lab, "m.py:f")).code() == 1
+    (lab.folder / "m.py").write_bytes(text.encode("utf-16"))
+    with pytest.raises(PluginError, match="save it as UTF-8"):
+        pinned(lab, "m.py:f")
+
+
 def test_a_plan_cannot_make_a_process_run_what_it_was_not_handed(lab):
     code = f"open({str(lab.folder / 'ran')!r}, 'w').close()\nfrom os import getcwd\ndef f(): pass"
     file, digest = (
@@ -137,7 +146,8 @@ def test_a_deploy_takes_what_could_be_a_plug_in_and_nothing_else(lab):
         lab.write(name, "def f(): pass")
     lab.write("env/pyvenv.cfg", "").write("broken.py", "def (").write("script.py", "print(1)")
     lab.write("study.py", "from experiments import run_experiment\ndef f(): pass")
-    assert set(shelf.lab_sources(lab.folder)) == {"shared.py", "ideas/main.py", "ideas/beside.py"}
+    lab.write("both.py", "def f(): pass\nif __name__ == '__main__':\n import experiments")
+    assert set(shelf.lab_sources(lab.folder)) == {"both.py", "shared.py", "ideas/main.py", "ideas/beside.py"}
 
 
 def test_an_installed_package_is_hashed_whole_and_loaded_afresh(lab, monkeypatch):
