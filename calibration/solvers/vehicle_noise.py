@@ -101,7 +101,8 @@ def _step_errors(run: Run, car: str) -> Array:
         raise _too_short(run, car)
     name, device = run.plan.model, run.plan.devices[car]
     model = own_model(device)
-    if run.plan.use("model").file:  # a recording's naming a file is no reason to run it
+    use = run.plan.use("model")
+    if use.file or use.options:  # a recording's naming a file is no reason to run it
         say(f"warning: Q is fitted to the built-in motion model, and not to {name}.")
     elif name not in MODELS:
         model = find_model(name, device.wheelbase)

@@ -114,6 +114,7 @@ class Picture:
             "paths": [car.path + car.path[: car.closed] for car in plan.cars.values()],
             "cars": {name: device.size for name, device in plan.devices.items() if device.role != "rsu"},
             "targets": plan.targets,
+            "sellers": plan.sellers,
             "cameras": cameras,
             "phases": self._phases(),
             "folder": self._setup.folder,

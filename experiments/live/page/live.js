@@ -60,7 +60,7 @@ function agentRow({ name, state, detail, clock }) {
     element("td", state, `state ${state}`),
     element("td", misses ? `${detail}; ${misses} answers missed` : detail),
     element("td", clock == null ? "" : (1000 * clock).toFixed(2)),
-    element("td", Object.hasOwn(layout.cameras, name) ? (frame.ledger[name] ?? 0).toFixed(1) : ""),
+    element("td", layout.sellers.includes(name) ? (frame.ledger[name] ?? 0).toFixed(1) : ""),
   );
   return row;
 }
