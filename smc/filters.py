@@ -10,6 +10,8 @@ from smc.messages import Measurement, MessageB
 from smc.models import Model, Vector
 from smc.vehicle import Estimator
 
+__all__ = ["Assisted", "Filter"]
+
 _UNCHANGED = 1e-9  # a direction whose variance fell by a smaller share has not been measured
 
 

@@ -53,24 +53,23 @@ class Plugin:
     def __str__(self) -> str:
         return f"the {self.kind.name} {self.use.name}"
 
-    def bound(self, count: int, **offered: Any) -> Callable[..., Any]:
-        """The code, with its options and whichever of `context` and `offered` it has parameters for.
-
-        It is left to take `count` arguments by position.
-        """
+    def bound(self, count: int) -> Callable[..., Any]:
+        """The code with its options, and `context` if it asks, left to take `count` arguments by position."""
         keywords = copy.deepcopy(self.use.options)
         try:
             signature = inspect.signature(self.code)
         except ValueError:  # compiled code may have none
             return partial(self.code, **keywords)
-        offered["context"] = self.context
-        rest = [one for one in list(signature.parameters.values())[count:] if one.kind != one.VAR_POSITIONAL]
-        known = [one.name for one in rest if one.name not in offered]
-        takes_any = any(one.kind == one.VAR_KEYWORD for one in signature.parameters.values())
+        parameters = list(signature.parameters.values())
+        rest = [
+            one.name for one in parameters[count:] if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)
+        ]
+        known = [name for name in rest if name != "context"]
+        takes_any = any(one.kind == one.VAR_KEYWORD for one in parameters)
         for option in keywords:
-            if option in offered or not (takes_any or option in known):
+            if option == "context" or not (takes_any or option in known):
                 raise PluginError(f"{self} has no option `{option}`; it has {', '.join(known) or 'none'}")
-        keywords |= {one.name: offered[one.name] for one in rest if one.name in offered}
+        keywords |= {"context": self.context} if "context" in rest else {}
         try:
             signature.bind(*range(count), **keywords)
         except TypeError as error:
@@ -80,9 +79,9 @@ class Plugin:
             ) from None
         return partial(self.code, **keywords) if keywords else self.code
 
-    def build(self, *arguments: Any, **offered: Any) -> Any:
+    def build(self, *arguments: Any) -> Any:
         """Make the instance, and see that it has what its kind needs."""
-        self.instance = self.run(self.bound(len(arguments), **offered), *arguments)
+        self.instance = self.run(self.bound(len(arguments)), *arguments)
         self.require(*self.kind.needs)
         return self.instance
 
