@@ -57,9 +57,9 @@ def test_a_sound_file_has_no_damage(written):
 
 def test_a_flip_in_any_byte_costs_at_most_its_chunk_and_never_in_silence(written):
     path, data, spans = written
-    version = data.index(b"recording 1") + 10
+    version = data.index(b"recording ") + 10  # its digit becomes 0, since a higher one is a newer file
     for at in [*range(100), *range(spans[1][0], spans[2][0]), *range(100, len(data), 23)]:
-        got, damage = read(path, flipped(data, at, 1 if at == version else 1 << at % 8))
+        got, damage = read(path, flipped(data, at, data[at] - ord("0") if at == version else 1 << at % 8))
         assert got in (ALL, untouched(spans, at, at + 1)), at
         assert damage.lost == (0 if got == ALL else 10 + (at < spans[0][1])), at
         assert got == ALL or damage.places == [max(start for start, _ in spans if start <= at)], at
