@@ -26,7 +26,7 @@ class Estimator:
     ) -> None:
         self._model, self._Q, self._dt, self._p = model, Q, dt, p
         self._certificate, self._alpha = certificate, alpha(p, len(Q), certificate)
-        self._x, self._P = state, covariance
+        self._x, self._P, self._usual_Q = state, covariance, Q
         self._prior = state, covariance
         self._onboard = _NO_READING
         self._awaited: tuple[str, int] | None = None
@@ -47,9 +47,13 @@ class Estimator:
         box: Array = np.sqrt(self._alpha * self.covariance.diagonal())
         return box
 
-    def predict(self, control: Vector) -> None:
-        """(2) and (3): move one step on, under the control that acted during it."""
+    def predict(self, control: Vector, doubt: Vector | None = None) -> None:
+        """(2) and (3): move one step on, under the control that acted during it.
+
+        `doubt` adds to diag Q for this step alone, as when the control is only a guess.
+        """
         check_vector(list(control), len(control), "the control")
+        self._Q = self._usual_Q if doubt is None else self._usual_Q + np.diag(doubt)
         self._advance(control)
         self._prior, self._onboard, self._awaited = (self._x, self._P), _NO_READING, None
 

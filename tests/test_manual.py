@@ -14,7 +14,10 @@ from tests.support import ROOT, command, help_of
 PAGES = {page.name: page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
 COMMANDS = [
     *(f"testbed {verb}" for verb in ("init", "check", "estop")),
-    *(f"experiments.{name}" for name in ("run", "report", "replay", "sweep", "mrclam", "paper_figures")),
+    *(
+        f"experiments.{name}"
+        for name in ("run", "report", "replay", "sweep", "logs", "mrclam", "paper_figures")
+    ),
     *(f"calibration.{name}" for name in ("board", "car", "intrinsics", "extrinsics", "mount", "noise")),
     *(f"calibration.detector {verb}" for verb in ("collect", "train")),
     "devices.probe",

@@ -6,6 +6,7 @@ from devices.agents.part import RECORD, Outputs, Part
 from devices.agents.repeats import Answering
 from devices.methods.selecting import Selectors
 from smc.messages import EndService, MessageA, MessageB, MessageC, Refusal
+from smc.selection import Selector
 from smc.service import Service
 from testbed.recording.record_kinds import Notice
 from testbed.schema.plan import Plan
@@ -23,15 +24,18 @@ class Center(Part):
 
     hears = (MessageA, MessageC, EndService)
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, selector: Selector | None = None) -> None:
+        """`selector` takes the place of the plan's."""
         self._selectors = Selectors(plan)
         self.service = Service(
             plan.levels,
-            selector=self._selectors,
+            selector=selector or self._selectors,
             estimator="robust" if plan.estimator == "robust" else "paper",
             p=plan.p,
             figures=plan.figures,
             certificate=plan.certificate,
+            max_age=max(0.25, plan.dt),  # these two grow only with the long steps of some logs
+            timeout=max(2.0, 3 * plan.dt),
         )
         self._answering = {name: Answering() for name in plan.targets}
         self._next_expiry = 0.0

@@ -31,7 +31,7 @@ class OnboardFilter:
         """Predict, and update from the onboard readings."""
         estimator = self.estimator
         if inputs.initial is None:
-            estimator.predict(inputs.control)
+            estimator.predict(inputs.control, inputs.doubt)
         rows: list[tuple[int, float, float]] = []
         # `robust` leaves out a frozen fix, but could not tell one that has been carried to the step.
         if (position := inputs.position) and not (self._drops_repeats and position.value == self._last_fix):

@@ -126,7 +126,16 @@ def read_scenario(name_or_file: str | Path, settings: Sequence[str] = ()) -> Sce
         close = difflib.get_close_matches(str(name_or_file), shipped, 1)
         fix = f"Did you mean {close[0]}?" if close else f"Give a YAML file, or one of {', '.join(shipped)}."
         raise InputError(f"there is no scenario {str(name_or_file)!r}. {fix}")
-    document, changed = read_document(file), []
+    document = read_document(file)
+    changed = apply_settings(document, settings, Scenario())
+    return ScenarioFile(
+        file.stem, document.convert(Scenario, check=scenario_problems), document, file.parent, changed
+    )
+
+
+def apply_settings(document: Document, settings: Sequence[str], defaults: Scenario) -> tuple[str, ...]:
+    """Make the changes of `--set`, and give their keys. `defaults` names the plug-ins that are left out."""
+    changed = []
     for setting in sorted(settings, key=_sets_an_option):  # so that naming a plug-in does not undo those
         key, equals, value = setting.partition("=")
         if not equals or not key.strip():
@@ -135,19 +144,17 @@ def read_scenario(name_or_file: str | Path, settings: Sequence[str] = ()) -> Sce
             raise InputError(f"--set {setting}: give a value after the `=`, or `null` for none.")
         if _sets_an_option(setting):
             plugin = key.strip().partition(".")[0]
-            document.widen(plugin, "name", Scenario().named(plugin).name)
+            document.widen(plugin, "name", defaults.named(plugin).name)
         document.override(key.strip(), value)
         changed.append(key.strip())
-    return ScenarioFile(
-        file.stem, document.convert(Scenario, check=_problems), document, file.parent, tuple(changed)
-    )
+    return tuple(changed)
 
 
 def _sets_an_option(setting: str) -> bool:
     return setting.strip().startswith(tuple(f"{key}.options" for key in PLUGINS))
 
 
-def _problems(scenario: Scenario) -> Iterator[Problem]:
+def scenario_problems(scenario: Scenario) -> Iterator[Problem]:
     """What is wrong across the scenario's keys, whatever the lab."""
     asked: list[tuple[tuple[str | int, ...], Level]] = [(("level",), scenario.level)]
     for index, event in enumerate(scenario.timeline):

@@ -72,7 +72,7 @@ def plan_traces(source: ScenarioFile, events: Sequence[Event]) -> dict[str, Trac
         if isinstance(fault, PositionFault) and fault.trace is not None and fault.trace_key not in traces:
             file = _folder(source, fault) / os.path.expanduser(fault.trace)  # noqa: PTH111 - raises for no user
             seconds = source.scenario.duration - event.at + 1
-            traces[fault.trace_key] = _stretch(read_trace(file), fault.trace_start, seconds)
+            traces[fault.trace_key] = stretch(read_trace(file), fault.trace_start, seconds)
             if sum(map(len, traces.values())) > MOST_SAMPLES:
                 raise InputError(f"{file}: the run would play over {MOST_SAMPLES:,} samples. Thin the trace.")
     return traces
@@ -83,7 +83,7 @@ def _folder(source: ScenarioFile, fault: PositionFault) -> Path:
     return source.folder_of(f"timeline.{index}.position.trace")
 
 
-def _stretch(trace: Array, start: float, seconds: float) -> Trace:
+def stretch(trace: Array, start: float, seconds: float) -> Trace:
     """From `start` on. A longer run than one period, there and back, plays that period again."""
     period = 2 * trace[-1, 0]
     seconds = min(seconds, period)

@@ -132,6 +132,7 @@ class StepInput(Struct, frozen=True):
     level: Level | None  # None when no service is asked for
     ceiling: float | None
     initial: list[float] | None = None  # the first step's prior
+    doubt: list[float] | None = None  # added to diag Q, where a log has no odometry
 
 
 class Estimate(Struct, frozen=True, kw_only=True):

@@ -72,6 +72,7 @@ class CarPlan(Struct, frozen=True):
     figures: CarFigures = field(default_factory=CarFigures)
     moves: list[Move] = []  # for measuring the car, in place of `speed`
     speeds: list[float] | None = None  # the path's own, at each of its points; `speed` is then their limit
+    true_heading: bool = True  # False for logs whose truth has none: the way that it moves then stands in
 
 
 class Plan(Struct, frozen=True, kw_only=True):
