@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from testbed.cli import run_command
+from testbed.errors import LabError
 
 
 def main(
@@ -28,7 +29,9 @@ def main(
     from experiments.logs.mrclam_recording import record_mrclam
     from experiments.running.terminal import conclude
 
-    conclude(record_mrclam(data, robot, estimator, selector, seed, out, gps_trace, level, certificate))
+    folder = record_mrclam(data, robot, estimator, selector, seed, out, gps_trace, level, certificate)
+    if reason := conclude(folder)["reason"]:
+        raise LabError(f"the run was aborted: {reason}")
 
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ Complex = NDArray[np.complex128]  # points on the floor, as x + iy
 
 @dataclass(frozen=True)
 class Offers:
-    """A sensor's Messages C, in order of capture. Position figures are NaN for one that measures none."""
+    """A sensor's Messages C, in order of capture. Errors are NaN unless it offers positions or ranges."""
 
     target: NDArray[np.str_]
     time: Array  # of capture, from the scenario's start
@@ -37,6 +37,7 @@ class Offers:
     truth: Complex
     residual: Complex  # the offered position less the true one
     variance: Array  # as declared, on each of x and y
+    ranged: bool = False  # its offers are ranges: `residual` is then real, and `variance` is a range's
 
 
 def offers_of(run: Run) -> dict[str, Offers]:
@@ -57,8 +58,12 @@ def offers_of(run: Run) -> dict[str, Offers]:
         truth = np.empty(len(offers), complex)
         for car in set(target.tolist()):
             truth[target == car] = run.truth(car, captured[target == car])[:, :2] @ [1, 1j]
+        residual, ranges = x + 1j * y - truth, np.array([_range(offer) for offer in offers])
+        if ranged := all(offer.anchor is not None for offer in offers):
+            apart = np.hypot(np.abs(truth - ranges[:, :2] @ [1, 1j]), ranges[:, 2])
+            residual, variance = ranges[:, 3] - apart + 0j, ranges[:, 4]
         found[sensor] = Offers(
-            target, captured - run.start, arrival - captured, truth, x + 1j * y - truth, variance
+            target, captured - run.start, arrival - captured, truth, residual, variance, ranged
         )
     return found
 
@@ -71,6 +76,15 @@ def _position(offer: MessageC) -> tuple[float, float, float]:
         if math.hypot(y[i], y[j]) < LARGEST and 0 < variance < LARGEST:
             return y[i], y[j], variance
     return math.nan, math.nan, math.nan
+
+
+def _range(offer: MessageC) -> tuple[float, ...]:
+    """The anchor's x, y and z, the distance and its variance."""
+    with suppress(ValueError):
+        (distance,), ((variance,),) = offer.measurement.y, offer.measurement.V
+        if offer.anchor and math.hypot(*offer.anchor, distance) < LARGEST and 0 < variance < LARGEST:
+            return *offer.anchor, distance, variance
+    return (math.nan,) * 5
 
 
 def sighted(steps: Steps, offers: Offers, dt: float) -> NDArray[np.bool_]:

@@ -73,8 +73,14 @@ class Steps:
     @property
     def nees(self) -> Array:
         """eᵀP⁻¹e, which averages 4 for a consistent filter."""
-        error = self.error
-        weighted = np.linalg.solve(self.covariance, np.nan_to_num(error)[:, :, None])[:, :, 0]
+        return self.nees_of(4)
+
+    def nees_of(self, size: int) -> Array:
+        """The same for the first `size` states."""
+        error = self.error[:, :size]
+        weighted = np.linalg.solve(self.covariance[:, :size, :size], np.nan_to_num(error)[:, :, None])[
+            :, :, 0
+        ]
         return np.asarray((error * weighted).sum(axis=1))
 
 

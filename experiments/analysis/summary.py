@@ -134,15 +134,16 @@ def _camera(run: Run, steps: Steps, name: str, offers: Offers | None) -> Summary
     if offers is not None:
         residual, variance, latency = offers.residual, offers.variance, offers.latency
         available, shift = sighted(others, offers, run.plan.dt).astype(float), bump(run, name, offers)
-    residual = residual[~np.isnan(residual)]
+    residual, ranged = residual[~np.isnan(residual)], offers is not None and offers.ranged
+    bias = {"x": _mean(residual.real), "y": _mean(residual.imag)}
     return {
         "offers": len(latency),
         "availability": _mean(available),
         "bought": sum(name in estimate.payments for estimate in counted(run)),
         "rejected": sum(name in estimate.rejected for estimate in counted(run)),
-        "bias": {"x": _mean(residual.real), "y": _mean(residual.imag)},
+        "bias": {"x": None, "y": None, "range": bias["x"]} if ranged else bias,
         "rmse": _root(_mean(np.abs(residual) ** 2)),
-        "declared_rmse": _root(_mean(2 * variance)),
+        "declared_rmse": _root(_mean((1 if ranged else 2) * variance)),
         "latency_ms": _spread(latency[~np.isnan(latency)].tolist()),
         "bumped": shift is not None,
         "misplacement": shift,
@@ -158,6 +159,7 @@ def parked_warnings(summary: Summary) -> list[str]:
 def _warnings(run: Run, cameras: Summary, lost: Counter[str]) -> list[str]:
     return [
         *{f"Alarm: {notice.text}.": None for _, notice in notices(run) if notice.kind == "alarm"},
+        *(one.text for one in run.messages(Notice) if run.manifest.backend == "dataset" and not one.agent),
         *(
             f"{name} {PARKED} at about {time:.1f} s, because {reason}. From then on it watched from where "
             "it stood, if at all, so this run is not the one that the scenario describes."

@@ -1,4 +1,4 @@
-"""The real estimator and service on the UTIAS MRCLAM recordings (Leung, Halpern, Barfoot and Liu, 2011).
+"""A reader of the UTIAS MRCLAM recordings (Leung, Halpern, Barfoot and Liu, 2011).
 
 One robot is the target. The other four are observers whose own pose is known, and sell their camera's
 sightings of it. The target's onboard sensors are emulated from Vicon and its odometry log.
@@ -6,23 +6,26 @@ sightings of it. The target's onboard sensors are emulated from Vicon and its od
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from experiments.logs.motion import last_in_each_step
+from experiments.logs.serving import Drive, logged_plan, position_offer, serve
 from experiments.planning.traces import there_and_back
 from smc.checks import Array
-from smc.estimator import Estimator, make_estimator
+from smc.estimator import check_estimator
 from smc.levels import TESTBED_LEVELS, Level
-from smc.messages import Measurement, MessageA, MessageB, MessageC, Refusal
-from smc.models import Unicycle
-from smc.noise import CameraNoise, NoiseFigures
-from smc.selection import Selector
-from smc.service import Service
+from smc.messages import MessageA, MessageB, MessageC
+from smc.noise import CameraNoise
+from smc.selection import Selector, find_selector
 from testbed.errors import InputError
 from testbed.files import read_text
+from testbed.recording.record_kinds import Estimate, Notice, Reading, StepInput
+from testbed.schema.plan import Noise, Plan
 
 ROBOTS = (1, 2, 3, 4, 5)
 STEP = 0.25
@@ -31,7 +34,7 @@ INITIAL_VARIANCE = 0.05
 ONBOARD_VARIANCE = (0.5**2, 0.5**2, 0.02, 0.03**2)
 RANGE_SIGMA, BEARING_SIGMA = 0.11, 0.015
 COST = 1.0
-LEVELS = TESTBED_LEVELS
+LEVELS, LEVEL = TESTBED_LEVELS, 2
 LONGEST_GAP = 0.25
 """Vicon is not interpolated across a longer silence."""
 
@@ -124,18 +127,35 @@ def _parse(lines: list[str], columns: int) -> Array | None:
     return table.reshape(-1, columns)
 
 
-def run_robot(
-    data: Dataset,
-    robot: int,
+def plan_for(
+    robots: Sequence[int],
     *,
     estimator: str = "robust",
-    selector: str | Selector = "all",
+    selector: str = "all",
     seed: int = 0,
-    level: Level = 2,
-    trace: Array | None = None,
+    level: Level = LEVEL,
     certificate: str = "ellipsoid",
-) -> Iterator[StepResult]:
-    """Serve one robot over its whole record. `seed` draws the emulated onboard noise.
+) -> Plan:
+    """The protocol's settings, for a run in which these robots are the targets."""
+    position, _, heading, speed = ONBOARD_VARIANCE
+    return logged_plan(
+        [f"robot{number}" for number in robots],
+        STEP,
+        Noise(PROCESS, INITIAL_VARIANCE, position**0.5, heading, speed),
+        {f"robot{number}": CameraNoise(latency=0.0) for number in ROBOTS},
+        name="mrclam",
+        seed=seed,
+        estimator=estimator,
+        selector=selector,
+        certificate=certificate,
+        p=0.95,
+        levels={number: list(box) for number, box in LEVELS.items()},
+        level=level,
+    )
+
+
+def drive_of(data: Dataset, robot: int, plan: Plan, trace: Array | None = None) -> Drive:
+    """One robot's whole record. The plan's seed draws the emulated onboard noise.
 
     A `trace`, as `read_trace` gives it, takes the place of the fix's white noise. The robots start at evenly
     spaced places of its way there and back.
@@ -143,44 +163,52 @@ def run_robot(
     if robot not in data:
         raise InputError(f"there is no robot {robot}; choose from {', '.join(map(str, data))}")
     times, truth = _timeline(data[robot], robot)
-    commands = data[robot].commands(times)
-    noise = np.random.default_rng([seed, robot]).normal(size=truth.shape) * np.sqrt(ONBOARD_VARIANCE)
+    ages, commands = np.arange(len(times)) * STEP, data[robot].commands(times).tolist()
+    noise = np.random.default_rng([plan.seed, robot]).normal(size=truth.shape) * np.sqrt(ONBOARD_VARIANCE)
     if trace is not None:
-        ages = np.arange(len(times)) * STEP + 2 * trace[-1, 0] * robot / len(ROBOTS)
-        noise[:, :2] = there_and_back(trace, ages) * np.sqrt(ONBOARD_VARIANCE[:2])
-    # The logged speed is a real reading with an error of its own, so only Vicon's rows get noise.
-    readings = np.column_stack([(truth + noise)[:, :3], commands[:, 0]])
-    offers = _offers(data, robot, times)
-
-    name, start = f"robot{robot}", np.append(truth[0, :3], commands[0, 0])
-    figures = NoiseFigures(cameras={f"robot{number}": CameraNoise(latency=0.0) for number in data})
-    service = Service(
-        LEVELS, selector=selector, estimator=estimator, figures=figures, max_age=STEP, certificate=certificate
-    )
-    assisted, alone = (_filter(estimator, start, certificate) for _ in range(2))
-    for step in range(len(times)):
-        now, onboard = step * STEP, _onboard(readings[step])
-        for each in (assisted, alone):
-            if step:
-                each.predict((commands[step - 1, 1], 0.0))
-            each.update(onboard)
-        for offer in offers[step]:
-            service.offer(offer, now)
-        a = assisted.request(name, step, now, level)
-        b = service.serve(a, now)
-        if isinstance(b, Refusal):
-            raise InputError(f"the center refused step {step} of robot {robot}: {b.reason}")
-        assisted.accept(b)
-        known = None if np.isnan(truth[step]).any() else truth[step]
-        yield StepResult(
-            now, known, assisted.state, assisted.covariance, assisted.bounds, alone.state, a, offers[step], b
+        played = there_and_back(trace, ages + 2 * trace[-1, 0] * robot / len(ROBOTS))
+        noise[:, :2] = played * np.sqrt(ONBOARD_VARIANCE[:2])
+    inputs, start = [], [*truth[0, :3].tolist(), commands[0][0]]
+    for step, (x, y, heading, _) in enumerate((truth + noise).tolist()):
+        now, seen = step * STEP, not math.isnan(x)
+        readings = (
+            Reading(now, [x, y], ONBOARD_VARIANCE[0]) if seen else None,
+            Reading(now, [heading], 0.0) if seen else None,
+            Reading(now, [commands[step][0]], 0.0),  # a real reading, with an error of its own
         )
+        control = [commands[max(step - 1, 0)][1], 0.0]
+        inputs.append(StepInput(step, now, control, *readings, plan.level, None, None if step else start))
+    return Drive(f"robot{robot}", inputs, _offers(data, robot, times), np.column_stack([ages, truth]))
 
 
-def _filter(estimator: str, start: Array, certificate: str) -> Estimator:
-    return make_estimator(
-        estimator, Unicycle(), PROCESS, start, [INITIAL_VARIANCE] * 4, dt=STEP, certificate=certificate
-    )
+def run_robot(
+    data: Dataset,
+    robot: int,
+    *,
+    estimator: str = "robust",
+    selector: str | Selector = "all",
+    seed: int = 0,
+    level: Level = LEVEL,
+    trace: Array | None = None,
+    certificate: str = "ellipsoid",
+) -> Iterator[StepResult]:
+    """Serve one robot over its whole record, without recording it."""
+    check_estimator(estimator)
+    plan = plan_for([robot], estimator=estimator, seed=seed, level=level, certificate=certificate)
+    drive, said = drive_of(data, robot, plan, trace), dict[type, Any]()
+    for _, now, record in serve(drive, plan, find_selector(selector)):
+        said[type(record)] = record
+        if isinstance(record, Estimate):
+            if record.missed:
+                raise InputError(
+                    f"the center refused step {record.step} of robot {robot}: {said[Notice].text}"
+                )
+            truth, offers = drive.truth[record.step, 1:], drive.offers[record.step]
+            state, P, box, alone = map(
+                np.array, (record.state, record.covariance, record.certified, record.onboard)
+            )
+            known = None if np.isnan(truth).any() else truth
+            yield StepResult(now, known, state, P, box, alone, said[MessageA], offers, said[MessageB])
 
 
 def _timeline(target: Robot, number: int) -> tuple[Array, Array]:
@@ -201,34 +229,25 @@ def _timeline(target: Robot, number: int) -> tuple[Array, Array]:
     return times, np.column_stack([poses[:, :2], heading, vx * np.cos(heading) + vy * np.sin(heading)])
 
 
-def _onboard(reading: Array) -> Measurement:
-    """The rows that are there: in a Vicon gap, only the speed."""
-    there = ~np.isnan(reading)
-    V = np.diag(np.array(ONBOARD_VARIANCE)[there])
-    return Measurement(np.eye(4)[there].tolist(), V.tolist(), reading[there].tolist())
-
-
 def _offers(data: Dataset, robot: int, times: Array) -> list[list[MessageC]]:
     """For each step, every observer's last sighting of the target since the step before, as a position."""
-    latest: list[dict[int, MessageC]] = [{} for _ in times]
+    offers: list[list[MessageC]] = [[] for _ in times]
     for number, observer in data.items():
         log = observer.sightings
         rows = log[(log[:, 1] == data[robot].barcode) & (log[:, 2] > 0) & (number != robot)]
-        steps, poses = np.searchsorted(times, rows[:, 0]), observer.poses(rows[:, 0])
-        for frame, ((time, _, distance, bearing), step, pose) in enumerate(
-            zip(rows, steps, poses, strict=True)
-        ):
-            if 0 < step < len(times) and not np.isnan(pose[0]):
-                position = _position(pose, distance, bearing)
-                captured = float(time - times[0])
-                latest[step][number] = MessageC(
-                    f"robot{number}", f"robot{robot}", frame, captured, position, COST
-                )
-    return [list(step.values()) for step in latest]
+        poses = observer.poses(rows[:, 0])
+        placed = np.flatnonzero(~np.isnan(poses[:, 0])).tolist()
+        for step, index in last_in_each_step(times, rows[placed, 0]).items():
+            frame = placed[index]
+            time, _, distance, bearing = rows[frame]
+            sighting = float(time - times[0]), *_position(poses[frame], distance, bearing)
+            offers[step].append(position_offer(f"robot{number}", f"robot{robot}", frame, *sighting, COST))
+    return offers
 
 
-def _position(observer: Array, distance: float, bearing: float) -> Measurement:
+def _position(observer: Array, distance: float, bearing: float) -> tuple[Array, Array]:
+    """Where a sighting puts the target, and the covariance of that."""
     along = np.array([math.cos(observer[2] + bearing), math.sin(observer[2] + bearing)])
     across = np.array([-along[1], along[0]])
     V = RANGE_SIGMA**2 * np.outer(along, along) + (BEARING_SIGMA * distance) ** 2 * np.outer(across, across)
-    return Measurement(np.eye(2, 4).tolist(), V.tolist(), (observer[:2] + distance * along).tolist())
+    return observer[:2] + distance * along, V

@@ -122,9 +122,11 @@ def coverage(subject: Subject) -> Figure:
     steps, block = (served, "service") if len(served) else (subject.steps, "overall")
     _shares(shares, subject.summary[block]["within_certified"], subject.plan.p)
     curve.plot([0, 100], [0, 100], color=GREY, linewidth=0.7, linestyle="--")
-    nees, claimed = np.sort(steps.nees[~np.isnan(steps.nees)]), np.linspace(0.005, 0.995, 100)
+    size = 2 if np.isnan(steps.nees).all() else 4
+    nees, claimed = steps.nees_of(size), np.linspace(0.005, 0.995, 100)
+    nees = np.sort(nees[~np.isnan(nees)])
     if len(nees):
-        inside = np.searchsorted(nees, [alpha(p, 4) for p in claimed]) / len(nees)
+        inside = np.searchsorted(nees, [alpha(p, size) for p in claimed]) / len(nees)
         curve.plot(100 * claimed, 100 * inside, color=BLUE, linewidth=1.3, clip_on=False)
     curve.text(3, 97, "cautious", color=GREY, va="top", fontsize=7)
     curve.text(97, 3, "overconfident", color=GREY, ha="right", fontsize=7)

@@ -54,4 +54,4 @@ def _series(steps: Steps, sensors: list[str]) -> str:
 def _trajectory(times: Array, states: Array) -> Trajectory:
     x, y, heading, zero = *states[:, :3].T, np.zeros(len(times))
     quaternions = np.column_stack([zero, zero, np.sin(heading / 2), np.cos(heading / 2)])
-    return Trajectory(times, np.column_stack([x, y, zero]), quaternions)
+    return Trajectory(times, np.column_stack([x, y, zero]), None if np.isnan(heading).all() else quaternions)

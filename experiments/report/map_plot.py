@@ -28,7 +28,9 @@ def lab_map(subject: Subject, target: str) -> Figure:
     car = subject.plan.cars[target]
     own = np.vstack([steps.truth[:, :2], steps.estimate[:, :2], *([car.path] if car.path else [])])
     others = [subject.run.tracks[name][:, 1:3] for name in cameras if name in subject.run.tracks]
-    whole = np.vstack([own, *others, *(pose.position[:2] for pose in cameras.values())])
+    devices = subject.plan.devices.items()
+    anchors = {name: at[:2] for name, device in devices if device.sensor and (at := device.sensor.position)}
+    whole = np.vstack([own, *others, *anchors.values(), *(pose.position[:2] for pose in cameras.values())])
     across, up = extent(whole)
     shape = min(max(up / across, 0.55), 1.05)
     placed = bool(cameras or (steps.offers.any() and not subject.plan.ideal_sensors))
@@ -50,6 +52,8 @@ def lab_map(subject: Subject, target: str) -> Figure:
         lab.plot(*steps.truth[every, :2].T, color=INK, linewidth=0.7)
         for name, pose in cameras.items():
             draw_cone(lab, subject, name, pose, subject.colours[name])
+        for name, (x, y) in anchors.items():
+            _draw_sensor(lab, subject, name, (x, y), subject.colours[name], below=y < np.nanmean(own[:, 1]))
         entries |= _purchases(lab, subject, steps, 0.014 * width)
     legend(figure, entries, columns=7 if len(entries) <= 7 else 5)
     return figure
@@ -117,11 +121,16 @@ def draw_cone(axes: Axes, subject: Subject, name: str, pose: Pose, colour: str) 
         axes.add_patch(cone)
     if (track := subject.run.tracks.get(name)) is not None:
         axes.plot(*track[:: -(-len(track) // MOST_POINTS), 1:3].T, color=colour, linewidth=0.7, linestyle=":")
-    axes.plot(x, y, _marker(subject, name), color=colour, markeredgecolor=INK, markersize=6, zorder=5)
-    below = math.sin(pose.yaw) > 0  # behind the camera, clear of its cone
+    _draw_sensor(axes, subject, name, (x, y), colour, below=math.sin(pose.yaw) > 0)  # clear of its cone
+
+
+def _draw_sensor(
+    axes: Axes, subject: Subject, name: str, place: tuple[float, float], colour: str, below: bool
+) -> None:
+    axes.plot(*place, _marker(subject, name), color=colour, markeredgecolor=INK, markersize=6, zorder=5)
     axes.annotate(
         one_line(name, 18),
-        (x, y),
+        place,
         (0, -12 if below else 7),
         textcoords="offset points",
         ha="center",
@@ -136,12 +145,13 @@ def _marker(subject: Subject, name: str) -> str:
 
 def _purchases(axes: Axes, subject: Subject, steps: Steps, lane: float) -> dict[str, Artist]:
     """Each sensor has a lane of its own beside the track, so that two bought together both show."""
-    leftwards = np.column_stack([-np.sin(steps.truth[:, 2]), np.cos(steps.truth[:, 2])])
+    states = np.where(np.isnan(steps.truth), steps.estimate, steps.truth)
+    leftwards = np.column_stack([-np.sin(states[:, 2]), np.cos(states[:, 2])])
     entries: dict[str, Artist] = {}
     for name, colour in subject.colours.items():
         if len(rows := np.flatnonzero(steps.naming(name, "payments"))):
             rows = rows[:: -(-len(rows) // MOST_MARKS)]
-            places = steps.truth[rows, :2] - (len(entries) + 1) * lane * leftwards[rows]
+            places = states[rows, :2] - (len(entries) + 1) * lane * leftwards[rows]
             entries[f"{name} bought"] = axes.plot(
                 *places.T, _marker(subject, name), color=colour, markersize=2.8, markeredgewidth=0
             )[0]

@@ -150,7 +150,7 @@ def _purchases(subject: Subject) -> Iterator[Block]:
 
 def _coverage(subject: Subject) -> Iterator[Block]:
     summary = subject.summary
-    if summary["overall"]["nees"] is None:
+    if summary["overall"]["rmse"]["position"] is None:
         return
     if failure := shortfall(summary):
         yield f"The certified bound did not hold: {failure}."
@@ -162,6 +162,9 @@ def _coverage(subject: Subject) -> Iterator[Block]:
         "inside the covariance's ellipsoid at every probability; an honest filter follows the diagonal.",
     )
     yield tables.coverage_table(summary)
+    if summary["overall"]["nees"] is None:
+        yield "The truth has no heading or no speed, so the ellipsoid above is that of the position alone."
+        return
     yield Plot(
         "nees",
         error_plots.nees(subject),
@@ -183,7 +186,7 @@ def _sensors(subject: Subject) -> Iterator[Block]:
     if subject.summary["cameras"]:
         yield tables.camera_table(subject.summary["cameras"])
     if subject.residuals:
-        caption = "Each offered position, bought or not, less the true one. Rare outliers run off the scale."
+        caption = "Each offer, bought or not, less the true value. Rare outliers run off the scale."
         yield Plot("residuals", sensor_plots.residuals(subject), caption)
 
 

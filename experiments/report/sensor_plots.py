@@ -7,7 +7,7 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 from experiments.report.escape import one_line
-from experiments.report.style import BLUE, GREY, INK, ORANGE, PALE, legend, new_figure, styled
+from experiments.report.style import BLUE, GREEN, GREY, INK, ORANGE, PALE, legend, new_figure, styled
 from experiments.report.subject import Subject
 from experiments.report.time_axis import LEFT, bars, label_rows, line, mark_time, scale, stretches, swatch
 
@@ -32,18 +32,19 @@ def purchases(subject: Subject, target: str) -> Figure:
 
 @styled
 def residuals(subject: Subject) -> Figure:
-    """Each camera's offered position less the true one, within the spread that it declared."""
+    """Each sensor's offered position or range less the true one, within the spread that it declared."""
     count = len(subject.residuals)
     figure, stack = new_figure(0.95 + 0.8 * count, count, left=LEFT, top=0.5, hspace=0.18)
     entries: dict[str, Artist] = {}
-    for axes, (name, (times, residual, variance)) in zip(stack, subject.residuals.items(), strict=True):
-        x, y, spread = residual.real, residual.imag, 2 * np.sqrt(variance)
-        draw = partial(line, axes, times, pause=max(0.5, subject.end / 100), linewidth=0.5)
-        entries = {
-            "x residual (m)": draw(x, color=BLUE),
-            "y residual (m)": draw(y, color=ORANGE, alpha=0.85),
-            "declared ±2σ": draw(spread, color=INK),
-        }
+    for axes, (name, offers) in zip(stack, subject.residuals.items(), strict=True):
+        x, y, spread = offers.residual.real, offers.residual.imag, 2 * np.sqrt(offers.variance)
+        draw = partial(line, axes, offers.time, pause=max(0.5, subject.end / 100), linewidth=0.5)
+        if offers.ranged:
+            entries["range residual (m)"] = draw(x, color=GREEN)
+        else:
+            entries["x residual (m)"] = draw(x, color=BLUE)
+            entries["y residual (m)"] = draw(y, color=ORANGE, alpha=0.85)
+        entries["declared ±2σ"] = draw(spread, color=INK)
         draw(-spread, color=INK)
         sizes = np.abs([x, y, spread])
         reach = min(1.1 * np.nanmax(sizes), 2.5 * np.nanpercentile(sizes, 98))

@@ -43,6 +43,10 @@ def settings_of(manifest: Manifest) -> Settings:
         own |= _timeline(json.loads(msgspec.json.encode(trigger.events)), timed=False)
     settings["noise figures"] = settings.pop("figures")
     settings["inventory"] = {key: value for key, value in inventory.items() if key not in settings}
+    if manifest.backend == "dataset":
+        settings["logs"] = {
+            key: scenario.get(key) for key in ("truth", "odometry", "start", "position", "sensors")
+        }
     if isinstance(scenario.get("path"), str | dict):
         settings["path"] = scenario["path"]
     return settings

@@ -5,9 +5,8 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
 
-from experiments.analysis.camera_errors import offers_of
+from experiments.analysis.camera_errors import Offers, offers_of
 from experiments.analysis.incidents import gaps, holds, notices
 from experiments.analysis.phases import Phase, phases
 from experiments.analysis.steps import Steps, steps_of
@@ -15,7 +14,7 @@ from experiments.analysis.summary import KINDS, summarize
 from experiments.report import style
 from experiments.report.escape import file_stems
 from experiments.report.page import Plot
-from experiments.storage.recorded_run import Array, Run
+from experiments.storage.recorded_run import Run
 from testbed.recording.record_kinds import Health
 
 _SENSOR_COLOURS = (style.ORANGE, style.GREEN, style.PURPLE, style.SKY, style.BLUE, style.RED, style.GREY)
@@ -50,14 +49,11 @@ class Subject:
         return {name: steps for name, steps in own.items() if len(steps)}
 
     @cached_property
-    def residuals(self) -> dict[str, tuple[Array, NDArray[np.complex128], Array]]:
-        """Times, position residuals and declared variances, for each real sensor that has any."""
+    def residuals(self) -> dict[str, Offers]:
+        """The offers of each real sensor that has any which can be judged."""
         found = {} if self.plan.ideal_sensors else offers_of(self.run)
-        return {
-            name: (offers.time, offers.residual, offers.variance)
-            for name in self.colours
-            if (offers := found.get(name)) and not np.isnan(offers.residual).all()
-        }
+        known = {name: offers for name, offers in found.items() if not np.isnan(offers.residual).all()}
+        return {name: known[name] for name in self.colours if name in known}
 
     def plot(self, name: str, target: str, figure: Figure, caption: str) -> Plot:
         """A target's plot, which says whose it is when there are several."""

@@ -78,18 +78,29 @@ def coverage_table(summary: Summary) -> Table:
 
 def camera_table(cameras: Mapping[str, Summary]) -> Table:
     """Each sensor's availability, residuals and latency."""
+    biases = [camera["bias"] for camera in cameras.values()]
+    axes = ["x", "y"] * any("range" not in bias for bias in biases) + ["range"] * any(
+        "range" in bias for bias in biases
+    )
     rows = [
         [
             Flagged(f"{name} (bumped)") if camera["bumped"] else name,
             number(camera["offers"], 0),
             percent(camera["availability"]),
-            *(number(camera["bias"][axis]) for axis in "xy"),
+            *(number(camera["bias"].get(axis)) for axis in axes),
             *(number(camera[key]) for key in ("rmse", "declared_rmse")),
             *(number(camera["latency_ms"][key], 0) for key in ("p50", "p99")),
         ]
         for name, camera in cameras.items()
     ]
-    header = ["Sensor", "Offers", "Available", "Bias x (m)", "Bias y (m)", "RMSE (m)", "Declared (m)"]
+    header = [
+        "Sensor",
+        "Offers",
+        "Available",
+        *(f"Bias {axis} (m)" for axis in axes),
+        "RMSE (m)",
+        "Declared (m)",
+    ]
     return Table(
         [*header, "Latency p50 (ms)", "p99 (ms)"],
         rows,

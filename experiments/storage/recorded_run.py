@@ -135,7 +135,8 @@ class Run:
         dx, dy = (after - before)[:, :2].T / SPEED_SPAN
         derived = dx * np.cos(states[:, 2]) + dy * np.sin(states[:, 2])
         states[:, 3] = np.where(np.isnan(states[:, 3]), derived, states[:, 3])
-        states[:, 2] = wrap(states[:, 2])
+        judged = car not in self.plan.cars or self.plan.cars[car].true_heading
+        states[:, 2] = wrap(states[:, 2]) if judged else np.nan
         return states
 
     def _interpolated(self, car: str, at: Array) -> Array:

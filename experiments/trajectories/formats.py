@@ -60,7 +60,21 @@ def read_trajectory(
         times, positions, quaternions = kitti.read_poses(table)
         stamps = np.arange(len(positions), dtype=float) if times is None else _seconds(times)
         return replace(_tidied(table, stamps, positions, quaternions), timed=times is not None)
+    return trajectory_of(table)
+
+
+def trajectory_of(table: Table) -> Trajectory:
+    """The poses in a table whose header names its columns, or in TUM's eight columns."""
     return _tidied(table, *(_by_name(table) if table.headings else _by_position(table)))
+
+
+def times_of(table: Table) -> Array:
+    """A table's column of times, in seconds."""
+    stamp = table.require(*_TIME_NAMES)
+    times = table.column(stamp, TIME)
+    if (nanoseconds := table.find("(.*_)?(nanosec|nsecs?)")) is not None:
+        times = times + 1e-9 * table.column(nanoseconds)
+    return times if table.headings[stamp].unit else _seconds(times)
 
 
 def _whole(poses: Array) -> Array | None:
@@ -90,15 +104,12 @@ def _by_position(table: Table) -> tuple[Array, Array, Array | None]:
 
 
 def _by_name(table: Table) -> tuple[Array, Array, Array | None]:
-    stamp = table.require(*_TIME_NAMES)
-    times = table.column(stamp, TIME)
-    if (nanoseconds := table.find("(.*_)?(nanosec|nsecs?)")) is not None:
-        times = times + 1e-9 * table.column(nanoseconds)
+    times = times_of(table)
     x, y = (table.column(table.require(*position_names(axis)), LENGTH) for axis in "xy")
     height = table.find(*position_names("z"))
     z = np.zeros(len(x)) if height is None else table.column(height, LENGTH)
     positions = np.column_stack([x, y, np.zeros(len(x)) if np.isnan(z).all() else z])
-    return times if table.headings[stamp].unit else _seconds(times), positions, _orientations(table)
+    return times, positions, _orientations(table)
 
 
 def _seconds(stamps: Array) -> Array:
