@@ -58,7 +58,7 @@ class Odometry:
         return [
             0.0,
             0.0,
-            2 * turn * min(self.silent[step], MANOEUVRE) * self._dt,
+            2 * turn * min(float(self.silent[step]), MANOEUVRE) * self._dt,
             speed * self._dt / MANOEUVRE,
         ]
 

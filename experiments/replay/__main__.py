@@ -30,12 +30,16 @@ def main(
     inventory: InventoryOption = None,
     certificate: Annotated[str | None, typer.Option(metavar="C", help="ellipsoid or tight.")] = None,
     model: Annotated[str | None, typer.Option(metavar="M", help="A motion model, or FILE.py:NAME.")] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="A key of the method, such as p; may be repeated."),
+    ] = None,
 ) -> None:
     """Feed a run's readings and offers through the estimator and the service again, and report on that.
 
     The cars keep their recorded paths, and an answer that missed its deadline misses it again.
 
-    Example: python -m experiments.replay runs/monday --selector all --price rsu1=0.5
+    Example: python -m experiments.replay runs/monday --selector all --price rsu1=0.5 --set p=0.99
     """
     from experiments.replay.changes import read_changes
     from experiments.replay.host import record_replay
@@ -53,6 +57,7 @@ def main(
         certificate=certificate,
         model=model,
         run=run.folder,
+        settings=settings or (),
     )
     folder = record_replay(run, changes, out)
 
@@ -62,7 +67,7 @@ def main(
     if run.ended.status == "aborted":
         say(f"warning: the replay ends early, as the run did: {run.ended.reason}")
     noticed = [notice["text"] for notice in summary["notices"] if notice["kind"] in ("warning", "refused")]
-    for warning in dict.fromkeys(noticed):
+    for warning in dict.fromkeys(text for text in noticed if text not in summary["warnings"]):
         say(f"warning: {warning}")
 
 

@@ -15,6 +15,7 @@ from experiments.planning.fitted_noise import noise_figures
 from experiments.planning.level_flag import read_level
 from experiments.planning.scenario import Scenario, ScenarioFile
 from experiments.replay.plugins import replay_plugins
+from experiments.replay.settings import read_settings
 from smc.checks import SmcError
 from smc.levels import Certificate, alpha
 from smc.messages import MessageC
@@ -23,10 +24,10 @@ from testbed.errors import InputError
 from testbed.files import parse_document
 from testbed.lab.calibration_files import read_noise
 from testbed.lab.opening import open_lab
-from testbed.recording.record_kinds import Applied, Manifest, StepInput
+from testbed.recording.record_kinds import Applied, Fired, Manifest, StepInput
 from testbed.schema.events import Event, Level, Request
 from testbed.schema.plan import Plan
-from testbed.schema.plugins import PluginUse
+from testbed.schema.plugins import Named, PluginUse
 
 M = TypeVar("M", bound=Struct)
 
@@ -42,9 +43,11 @@ class Changes:
     prices: dict[str, float] = field(default_factory=dict)
     certificate: Certificate | None = None
     plugins: dict[str, PluginUse] = field(default_factory=dict)  # its selector, estimator and model
+    tuning: dict[str, Any] = field(default_factory=dict)  # other fields of the plan
 
     def plan(self, plan: Plan) -> Plan:
         """The plan as it would have been."""
+        plan = replace(plan, **self.tuning)
         return replace(
             plan,
             selector=self.selector,
@@ -59,6 +62,7 @@ class Changes:
             devices=self._priced(plan.devices),
             ideal_sensors=plan.ideal_sensors and self._priced(plan.ideal_sensors),
             events=[self._event(event) for event in plan.events],
+            triggers=[replace(one, events=list(map(self._event, one.events))) for one in plan.triggers],
         )
 
     def record(self, message: M) -> M:
@@ -69,6 +73,8 @@ class Changes:
             return replace(message, cost=self.prices[message.sensor])
         if isinstance(message, Applied):
             return replace(message, event=self._event(message.event))
+        if isinstance(message, Fired):
+            return replace(message, events=list(map(self._event, message.events)))
         return message
 
     def _priced(self, sellers: dict[str, Any]) -> dict[str, Any]:
@@ -94,24 +100,37 @@ def read_changes(
     certificate: str | None = None,
     model: str | None = None,
     run: Path | None = None,
+    settings: Sequence[str] = (),
 ) -> Changes:
     """Check the command line's values against the recording. What is left out stays as it was."""
-    plan = manifest.plan
-    given = {"selector": selector, "estimator": estimator, "model": model}
+    plan, flags = manifest.plan, {"selector": selector, "estimator": estimator, "model": model}
+    typed = read_settings(plan, settings, flags)
+    given = {key: typed.plugin(key) if typed.touches(key) else None for key in flags}
+    given |= {key: name for key, name in flags.items() if name and not isinstance(given[key], Named)}
+    options = {
+        key: typed.scenario.named(key).options for key in flags if typed.touches(key) and not given[key]
+    }
+    plan = replace(
+        plan, plugins=plan.plugins | {key: replace(plan.use(key), options=options[key]) for key in options}
+    )
     plugins = replay_plugins(plan, given, inventory.parent if inventory else Path(), run)
+    noise = noise or (Path(typed.scenario.noise_file) if typed.scenario.noise_file else None)
     selector, estimator = plugins["selector"].name, plugins["estimator"].name
     try:
         alpha(plan.p, 4, certificate or plan.certificate)
     except SmcError as error:
         raise InputError(f"{error}.") from None
-    figures = None
+    figures = plan.figures if manifest.backend == "dataset" else None  # there they say how long offers keep
     if estimator == "robust":
         figures = read_noise(noise) if noise else plan.figures or _usual_figures(manifest, inventory)
     elif noise is not None:
         raise InputError("only the robust estimator reads --noise. Add --estimator robust.")
-    box = None if level is None else read_level(level, plan.levels)
+    figures, tuning = figures and typed.figures(figures, plan.dt), typed.tuning()
+    box = typed.scenario.level if typed.touches("level") else None
+    box = box if level is None else read_level(level, tuning.get("levels", plan.levels))
     priced = dict(_price(text, plan) for text in prices)
-    return Changes(selector, estimator, figures, box, priced, cast(Certificate | None, certificate), plugins)
+    certified = cast(Certificate | None, certificate)
+    return Changes(selector, estimator, figures, box, priced, certified, plugins, tuning)
 
 
 def _price(text: str, plan: Plan) -> tuple[str, float]:

@@ -7,6 +7,7 @@ which answers came back in time. So only the contents of Messages A and B, and t
 from collections.abc import Iterator
 from pathlib import Path
 
+import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
@@ -74,6 +75,7 @@ def record_replay(run: Run, changes: Changes, out: Path | None = None) -> Path:
     records = list(replayed(run, changes))
     folder = new_folder(out, f"{plan.name}-replay")
     settings = {key: getattr(plan, key) for key in ("selector", "estimator", "certificate", "level")}
+    settings |= msgspec.to_builtins(changes.tuning, str_keys=True)
     manifest = new_manifest(
         plan,
         backend=source.backend,
@@ -102,6 +104,12 @@ def replayed(run: Run, changes: Changes) -> Iterator[Record]:
             f"the {plan.estimator} estimator has changed since this run was recorded (revision "
             f"{run.manifest.estimator_revision}, now {REVISIONS[plan.estimator]}), so the replay "
             "differs from the run even under the same settings"
+        )
+        yield RUNNER, run.start, Notice("warning", RUNNER, text)
+    if plan != run.plan and any(trigger.when.on_bound for trigger in plan.triggers):
+        text = (
+            "events on the certified bound fire as they did in the run, though the replay's own bounds "
+            "differ. To see when they would fire under these settings, run the scenario again"
         )
         yield RUNNER, run.start, Notice("warning", RUNNER, text)
     for name in plan.targets:
