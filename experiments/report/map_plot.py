@@ -55,7 +55,7 @@ def lab_map(subject: Subject, target: str) -> Figure:
         for name, (x, y) in anchors.items():
             _draw_sensor(lab, subject, name, (x, y), subject.colours[name], below=y < np.nanmean(own[:, 1]))
         entries |= _purchases(lab, subject, steps, 0.014 * width)
-    legend(figure, entries, columns=7 if len(entries) <= 7 else 5)
+    legend(figure, entries, columns=6 if len(entries) <= 6 else 5)
     return figure
 
 

@@ -5,7 +5,7 @@ description: The GPS degrades in a tunnel, and the car asks for the service only
 
 path: roundabout
 speed: 0.5
-duration: 30
+duration: 28
 level: 2
 
 cars:
