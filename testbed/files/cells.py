@@ -9,6 +9,7 @@ LENGTH = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, "in": 0
 TIME = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0}
 SPEED = {f"{unit}/s": size for unit, size in LENGTH.items()} | {"km/h": 1 / 3.6, "mph": 0.44704}
 ANGLE = {"rad": 1.0, "deg": math.pi / 180}
+TURN_RATE = {f"{unit}/s": size for unit, size in ANGLE.items()}
 
 SEPARATORS = (";", "\t", ",", "|", " ")  # in a tie the earlier wins
 
@@ -34,8 +35,10 @@ _SPELLINGS = {
     "km/h": "kmh kph kmph",
     "rad": "radians",
     "deg": "° degrees",
+    "rad/s": "rad/sec radps",
+    "deg/s": "°/s deg/sec dps",
 }
-_UNITS = {unit: unit for unit in LENGTH | TIME | SPEED | ANGLE} | {
+_UNITS = {unit: unit for unit in LENGTH | TIME | SPEED | ANGLE | TURN_RATE} | {
     word: unit for unit, words in _SPELLINGS.items() for word in words.split()
 }
 

@@ -10,7 +10,9 @@ from testbed.files.cells import SEPARATORS, Heading
 _LOOKED_AT = 500  # lines in which the header must be
 _SAMPLED = 40  # lines from the top, and as many from all over, that decide separator and decimal mark
 _COMMENT = re.compile(r'[ \t"]*(%|//|#(?![A-Z/0]+[!?]|N/A\b|##+"?[,;\t]"?-?\d))')  # not a spreadsheet's #REF!
-_FAMILIAR = re.compile(r"(.*_)?(t|time|timestamp|stamp|frame|(t|p|q|pos)?[xyz])|[xyz]_.*")
+_FAMILIAR = re.compile(
+    r"(.*_)?(t|time|timestamp|stamp|frame|(t|p|q|pos)?[xyz])|[xyz]_.*|speed|(turn|yaw)_rate|range"
+)
 
 
 class Layout(NamedTuple):
@@ -69,7 +71,7 @@ def _count(row: list[str]) -> int:
 
 
 def _is_familiar(row: list[str]) -> bool:
-    """Whether a row names at least two of the things that tables of positions hold."""
+    """Whether a row names at least two of the things that tables of positions or readings hold."""
     return sum(bool(_FAMILIAR.fullmatch(Heading.parse(cell).name)) for cell in set(row)) >= 2
 
 
