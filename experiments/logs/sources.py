@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace as copy_with
 
 from experiments.logs.description import Source
 from experiments.trajectories.bag_file import is_bag
@@ -13,14 +14,13 @@ from experiments.trajectories.formats import read_trajectory, times_of, trajecto
 from experiments.trajectories.trajectory import Array, Trajectory
 from testbed.errors import InputError
 from testbed.files import Table, read_table
-from testbed.files.cells import LENGTH, SPEED, Heading
+from testbed.files.cells import LENGTH, SPEED, TURN_RATE, Heading
 
-_TURN_RATE = {"rad/s": 1.0, "rad/sec": 1.0, "1/s": 1.0} | dict.fromkeys(("deg/s", "°/s", "dps"), np.pi / 180)
 _VALUES: dict[Kind, list[tuple[dict[str, float], tuple[str, ...]]]] = {  # each column's units and names
     "odometry": [
         (SPEED, ("speed", "v|vx|v_x|vel", "(forward_|linear_)?(speed|velocity)", "(.*_)?linear_x")),
         (
-            _TURN_RATE,
+            TURN_RATE,
             ("turn_rate", "w|wz|omega", "(turn|yaw)_?rate", "angular_(speed|velocity)", "(.*_)?angular_z"),
         ),
     ],
@@ -102,7 +102,10 @@ def _innermost(source: str | Source) -> Source:
     """`file: {bag, topic}` is as good as those two keys in its place."""
     if isinstance(source, str):
         return Source(source)
-    return _innermost(source.file) if isinstance(source.file, Source) else source
+    if not isinstance(source.file, Source):
+        return source
+    beside = {key: getattr(source, key) for key in Source.__struct_fields__ if key != "file"}
+    return copy_with(_innermost(source.file), **{key: value for key, value in beside.items() if value})
 
 
 def _index(table: Table, column: int | str) -> int:

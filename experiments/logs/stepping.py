@@ -56,10 +56,8 @@ class Stepper:
             begin = rows[0, 0]
         elif placed := truth or fixes:  # at the first pose, which may come after a gap
             begin = placed.times[np.searchsorted(placed.times, begin - EARLY)]
-        self._origin, self.times = (
-            begin,
-            _steps((end if truth else rows[-1, 0]) - begin, logs.step, wheels.name),
-        )
+        end = end if truth else rows[-1, 0]
+        self._origin, self.times = begin, _steps(end - begin, logs.step, wheels.name)
         self._truth, self._fixes = (poses and self._shifted(poses) for poses in (truth, fixes))
         self._odometry = Odometry(rows - [begin, 0, 0], self.times)
         track = track_at(self._truth, self.times) if self._truth else None
@@ -76,20 +74,8 @@ class Stepper:
         for step, time in enumerate(self.times.tolist()):
             speed = Reading(time, [odometry.readings[step]], 0.0) if step in odometry.readings else None
             control, initial = [float(odometry.turns[step]), 0.0], None if step else self._start()
-            inputs.append(
-                StepInput(
-                    step,
-                    time,
-                    control,
-                    fixes.get(step),
-                    None,
-                    speed,
-                    plan.level,
-                    None,
-                    initial,
-                    odometry.doubt(step),
-                )
-            )
+            readings, doubt = (fixes.get(step), None, speed), odometry.doubt(step)
+            inputs.append(StepInput(step, time, control, *readings, plan.level, None, initial, doubt))
         offers: list[list[MessageC]] = [[] for _ in inputs]
         for name, sensor in self._logs.sensors.items():
             for step, offer in self._offers(name, sensor).items():

@@ -89,8 +89,8 @@ def _map(subject: Subject, tracks: dict[str, Array]) -> Figure:
             va="center",
             zorder=6,
         )
-    if len(entries) <= 18:  # beyond two rows, the names on the map must do
-        legend(figure, entries, columns=9)
+    if len(entries) <= 14:  # beyond two rows, the names on the map must do
+        legend(figure, entries, columns=7)
     return figure
 
 

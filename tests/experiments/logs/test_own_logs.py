@@ -8,8 +8,10 @@ from rosbags import rosbag2
 
 from experiments.analysis.steps import steps_of
 from experiments.analysis.summary import summarize
+from experiments.logs.description import Source
 from experiments.logs.motion import Odometry, first_heading
 from experiments.logs.own_logs import record_logs
+from experiments.logs.sources import Log
 from experiments.replay.changes import read_changes
 from experiments.replay.host import replayed
 from experiments.report.ros.messages import STORE, header, new, pose
@@ -182,6 +184,30 @@ def test_one_table_may_hold_it_all_in_other_units(serve, tmp_path):
     offers = serve(f"sensors.post1.file={{{keys}}}").messages(MessageC)
     numbers = [[n for one in each for n in (one.captured, *one.measurement.y)] for each in (offers, plain)]
     assert numbers[0] == approx(numbers[1], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,speed,turn_rate\ns,km/h,deg/s\n0,3.6,90\n1,7.2,-90\n",
+        "Robot 3\nt [ms];v (cm/s);Yaw rate (°/s)\n1000;200;-90\n500;;\n0;100,0;90\n",
+        "time,speed,turn_rate\n-,-,-\n0,1,1.570796\n1,2,-1.570796\n",
+    ],
+)
+def test_odometry_as_people_save_it(tmp_path, text):
+    (tmp_path / "wheels.csv").write_text(text)
+    rows = Log(Source(Source("wheels.csv"), time_offset=5), tmp_path).readings("odometry")
+    assert rows == approx(np.array([[5, 1, math.pi / 2], [6, 2, -math.pi / 2]]))
+
+
+def test_kittis_frame_is_turned_or_else_pointed_out(serve, tmp_path):
+    _, t, x, y, heading = readings()["truth"]
+    c, s, zero = np.cos(heading), np.sin(heading), 0 * t
+    rows = np.column_stack([t + EPOCH, c, zero, -s, -y, zero, zero + 1, zero, zero, s, zero, c, x])
+    np.savetxt(tmp_path / "poses.txt", rows, "%.6f")
+    turned = assert_served(serve(f"truth={{file: {tmp_path}/poses.txt, optical: true}}"))
+    assert turned["service"]["rmse"]["heading"] < 0.1
+    assert "optical: true" in summarize(serve("step=1", f"truth={tmp_path}/poses.txt"))["warnings"][0]
 
 
 def test_a_bag_gives_what_the_tables_give(serve, tmp_path):

@@ -10,6 +10,7 @@ from devices.agents.timeline import Timeline
 from experiments.analysis.incidents import faults
 from experiments.analysis.steps import steps_of
 from experiments.analysis.summary import phases_shown, summarize
+from experiments.live.picture import News, Picture, Setup
 from testbed.bus.messages import Bound, Cue, Fix, Progress, Truth
 from testbed.errors import InputError
 from testbed.recording.record_kinds import Applied, Fired, Notice, StepInput
@@ -56,6 +57,14 @@ def test_faults_phases_and_sessions_follow_the_car(tmp_path):
 def test_what_is_true_at_the_start_holds_from_the_first_step():
     rig = rig_of(["{when: {inside: {y: [-1, 1]}}, service: request}"], duration=0.2).run()
     assert [one.at for one in rig.of(Fired)] == [0] and all(one.level == 2 for one in rig.of(StepInput))
+
+
+def test_the_live_view_is_told_the_phases():
+    plan = plan_of("degrade_gps", *settings(TUNNEL[:3]), lab=lone_car())
+    rig, picture = Rig(plan).run(until=1.7), Picture(Setup(None, [], plan, "virtual", ""))
+    for event in rig.director.reactions.phases:
+        picture.hear(0.0, "runner", News(phase=event))
+    assert [phase["name"] for phase in picture.frame(0.0, 0)["phases"]] == ["before", "tunnel"]
 
 
 def test_a_target_learns_neither_its_pose_nor_the_regions():
