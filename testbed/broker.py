@@ -180,7 +180,7 @@ class Broker:
     def _flush(self) -> float:
         """Send the datagrams that are due, and say how long the others can wait."""
         now, wait = time.monotonic(), LONGEST_WAIT
-        for channel in list(self._posted):
+        for channel in list(reversed(self._posted)):  # what a datagram was sent for is the last thing in it
             if now < channel.due < math.inf:
                 wait = min(wait, channel.due - now)
             else:
