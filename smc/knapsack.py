@@ -91,9 +91,8 @@ def _cheapest(sets: Array, prices: Array, values: Array, demand: Array, cuts: Cu
 @cache
 def _pairs(count: int) -> Array:
     """Every subset of at most two of `count` items."""
-    first, second = np.triu_indices(count + 2, 1)
-    pairs: Array = (np.eye(count + 2)[:, first] + np.eye(count + 2)[:, second])[2:]
-    return np.ascontiguousarray(np.unique(pairs, axis=1))
+    items, (first, second) = np.eye(count), np.triu_indices(count, 1)
+    return np.hstack([np.zeros((count, 1)), items, items[:, first] + items[:, second]])
 
 
 def _among_few(costs: Array, values: Array, demand: Array, cuts: Cuts) -> tuple[Mask, bool] | None:
