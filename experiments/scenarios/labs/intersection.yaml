@@ -2,7 +2,7 @@
 # To run it on real devices, copy this file, add `hub`, `ssh`, `optitrack` and each `host`, and give --inventory.
 version: 1
 backend: virtual
-arena: {x: [-5.5, 5.5], y: [-5.5, 5.5]}
+arena: {x: [-7.6, 7.6], y: [-5.5, 5.5]}
 
 devices:
   east1: &target
