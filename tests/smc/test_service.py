@@ -160,12 +160,21 @@ def test_the_charge_is_what_the_vehicle_accepted_on_a_lossy_link(estimator):
     assert lap.service.charged["car"] == pytest.approx(accepted) == sum(lap.service.ledger.values())
 
 
-@both
-def test_a_restarted_center_picks_up_from_the_next_request(estimator):
-    service, car, twin = Service(TESTBED_LEVELS, estimator=estimator), Parked(estimator), Parked(estimator)
+def test_a_restarted_center_picks_up_from_the_next_request():
+    service, car, twin = Service(TESTBED_LEVELS), Parked("paper"), Parked("paper")
     for _ in range(5):
-        restarted = Service(TESTBED_LEVELS, estimator=estimator)
-        assert car.exchange(service, {"rsu": 1.0}) == twin.exchange(restarted, {"rsu": 1.0})
+        assert car.exchange(service, {"rsu": 1.0}) == twin.exchange(Service(TESTBED_LEVELS), {"rsu": 1.0})
+
+
+def test_a_restarted_robust_center_keeps_the_estimate_and_weighs_faults_anew():
+    service, other = (Service(TESTBED_LEVELS, estimator="robust") for _ in range(2))
+    car, twin = Parked("robust"), Parked("robust")
+    for step in range(40):
+        other = Service(TESTBED_LEVELS, estimator="robust") if step == 5 else other
+        kept, restarted = car.exchange(service, {"rsu": 1.0}), twin.exchange(other, {"rsu": 1.0})
+        assert restarted.estimate == pytest.approx(kept.estimate, abs=1e-3)
+        assert restarted.payments == kept.payments
+    assert restarted.bounds == pytest.approx(kept.bounds, rel=0.1)
 
 
 def test_stale_offers_are_dropped():

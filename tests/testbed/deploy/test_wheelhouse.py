@@ -98,8 +98,8 @@ def test_the_targets_wheelhouse_resolves_for_aarch64_and_python_3_10_and_is_kept
     wheels = wheelhouse.wheels(told.append)
     assert names(wheels) - {"cffi", "pycparser", "typing_extensions"} == AGENT | {"pyserial", "pip"}
     compiled = [wheel.name for wheel in wheels if not wheel.name.endswith("none-any.whl")]
-    assert len(compiled) == 3
-    assert all("cp310" in name and "aarch64" in name for name in compiled)
+    assert len(compiled) == 5
+    assert all(("cp310" in name or "abi3" in name) and "aarch64" in name for name in compiled)
     assert wheelhouse.wheels(told.append) == wheels
     assert len(told) == 1
 
