@@ -26,6 +26,12 @@ ABSENT, GONE = 1.0, 1 / faults.RECOVERY
 LONGEST_GAP = 1.0
 """After this many seconds without a request, the monitor starts again from the vehicle's belief."""
 _FRAMES_KEPT = 16
+_FOLLOWED = np.eye(2, ONBOARD, OFFSETS.start) - np.eye(2, ONBOARD)
+_MISLED = {
+    faults.SHIFTED: _FOLLOWED,
+    faults.DRIFTING: (_FOLLOWED * faults.UNSEEN + np.eye(2, ONBOARD, OFFSETS.stop)) / faults.DRIFT_TIME,
+}
+"""The error, in shifts, that each fault of the fix has left in a vehicle that followed it."""
 
 
 @dataclass
@@ -104,13 +110,10 @@ class Monitor:
         """From the vehicle's belief, which may have followed a wrong fix while nobody watched."""
         size = len(held(prior.conditions))
         bank = Bank.of(Belief(prior.x[:size], prior.P[:size, :size], prior.conditions)).regrouped()
-        misled = next(i for i, one in enumerate(bank.hypotheses) if one[FIX] == faults.DRIFTING)
-        along = np.eye(2, ONBOARD) - np.eye(2, ONBOARD, OFFSETS.start)
-        if misled:
-            bank.weights[[0, misled]] = 1 - faults.ONSET * faults.UNSEEN, faults.ONSET * faults.UNSEEN
-            bank.P[misled] += shifts[0] * (
-                along.T.dot(along) + np.diag([0.0] * (ONBOARD - 2) + [faults.DRIFT_TIME**-2] * 2)
-            )
+        for condition, error in _MISLED.items():
+            if misled := next(i for i, one in enumerate(bank.hypotheses) if one[FIX] == condition):
+                bank.weights[[0, misled]] += np.array([-1, 1]) * faults.ONSET * faults.UNSEEN
+                bank.P[misled] += shifts[0] * error.T.dot(error)
         self._bank, self._watched, self._frames = bank, {}, {}
 
     def _is_new(self, offer: MessageC) -> bool:
