@@ -4,6 +4,7 @@ The method is Blom and Bar-Shalom's (1988), over a set of hypotheses that follow
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +74,8 @@ class Bank(NamedTuple):
         return self._merged(OWN)
 
     def _merged(self, size: int) -> tuple[Array, Array]:
+        if len(self.weights) == 1:
+            return self.x[0, :size], self.P[0, :size, :size]
         weights = np.maximum(self.weights - faults.NEGLIGIBLE, 0.0)
         weights /= weights.sum()
         x = weights.dot(self.x[:, :size])
@@ -91,14 +94,15 @@ class Bank(NamedTuple):
             known = tuple((*one[:TRACK], 1 - one[TRACK], *one[TRACK + 1 :]) for one in known)
         return self._replace(hypotheses=known).among(around(known[first]), first)
 
-    def among(self, wanted: list[Hypothesis], first: int) -> "Bank":
+    def among(self, wanted: Sequence[Hypothesis], first: int) -> "Bank":
         """These hypotheses and a few rivals. A new one is a copy of number `first`, with no weight yet."""
         index = {one: number for number, one in enumerate(self.hypotheses)}
         rivals = sorted(index.keys() - wanted, key=lambda one: (-self.weights[index[one]], one))[:RIVALS]
         hypotheses = (*wanted, *sorted(rivals))
         taken = [index.get(one, first) for one in hypotheses]
-        weights = self.weights[taken] * [one in index for one in hypotheses]
-        return Bank(hypotheses, weights / weights.sum(), self.x[taken], self.P[taken], self.roles)
+        weights = self.weights.take(taken) * [one in index for one in hypotheses]
+        x, P = self.x.take(taken, axis=0), self.P.take(taken, axis=0)
+        return Bank(hypotheses, weights / weights.sum(), x, P, self.roles)
 
     def keeping(self, states: Sequence[int], roles: tuple[Role, ...]) -> "Bank":
         """Marginalize out the other states."""
@@ -119,15 +123,16 @@ class Bank(NamedTuple):
 
         apart = self.x - self.x[0]
         x = flow.dot(apart)
-        P = flow.dot((self.P + apart[:, :, None] * apart[:, None]).reshape(count, -1)).reshape(self.P.shape)
-        P = (P - x[:, :, None] * x[:, None]) * links.held_pairs
+        P = flow.dot((self.P + _squares(apart)).reshape(count, -1)).reshape(self.P.shape)
+        P -= _squares(x)
+        P *= links.held_pairs
         x = (x + self.x[0]) * links.held
 
         decay = np.exp(-step.seconds / step.times)
         F = np.diag(decay) + links.creep * step.seconds
         F[:OWN, :OWN] = step.F
         x[:, :OWN] -= step.before
-        x, P = x.dot(F.T), F @ P @ F.T
+        x, P = x.dot(F.T), F @ P.reshape(-1, size).dot(F.T).reshape(P.shape)
         x[:, :OWN] += step.after
         P[:, :OWN, :OWN] += step.Q
         faulty = (flow[:, None] @ links.jumps)[:, 0] + links.wander * step.seconds
@@ -140,16 +145,35 @@ class Bank(NamedTuple):
             return self
         residual, HP = (rows.y - self.x.dot(rows.H.T))[:, :, None], rows.H @ self.P
         S = HP @ rows.H.T + rows.V
-        together = rows.parties[:, None] == rows.parties
-        own, widths = S * together, together.sum(axis=0)
+        together, widths = _blocks(tuple(rows.parties))
+        own = S * together
         distances = (residual * np.linalg.solve(own, residual))[:, :, 0].dot(together)
         excess = faults.excess(distances, widths)
         root = np.linalg.cholesky(S + own * (excess - 1)[:, None])
         inverse = np.linalg.inv(root)
         residual, HP = inverse @ residual, inverse @ HP
+        gain = HP.transpose(0, 2, 1).copy()
+        x, P = self.x + (gain @ residual)[:, :, 0], self.P * _ROUNDING
+        P -= gain @ HP
+        P = P + P.transpose(0, 2, 1)
+        P *= 0.5
+        if len(x) == 1:
+            return Bank(self.hypotheses, self.weights, x, P, self.roles)
         tails = -np.log(excess).dot(faults.TAILS / 2 / widths)
         fit = tails - (residual[:, :, 0] ** 2 / 2 + np.log(root.diagonal(axis1=1, axis2=2))).sum(axis=1)
         fit += np.log(self.weights + _NEVER)
-        weights, gain = np.exp(fit - fit.max()), HP.transpose(0, 2, 1)
-        x, P = self.x + (gain @ residual)[:, :, 0], self.P * _ROUNDING - gain @ HP
-        return Bank(self.hypotheses, weights / weights.sum(), x, (P + P.transpose(0, 2, 1)) * 0.5, self.roles)
+        weights = np.exp(fit - fit.max())
+        return Bank(self.hypotheses, weights / weights.sum(), x, P, self.roles)
+
+
+def _squares(vectors: Array) -> Array:
+    """Each one's outer product, in half the time of broadcasting."""
+    squares: Array = np.einsum("hi,hj->hij", vectors, vectors)
+    return squares
+
+
+@lru_cache(maxsize=256)
+def _blocks(parties: tuple[int, ...]) -> tuple[Array, Array]:
+    """Ones where two rows come from the same party, and how many rows each row's party has."""
+    together = np.equal.outer(parties, parties).astype(float)
+    return together, together.sum(axis=0)

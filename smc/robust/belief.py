@@ -1,6 +1,7 @@
 """What vehicle and center tell each other: one Gaussian over the vehicle's state and its sensors' errors."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 from itertools import accumulate, product
 from typing import NamedTuple
@@ -79,8 +80,9 @@ class Belief(NamedTuple):
     def grown(self, variances: Array, sources: Sequence[ErrorSource] = ()) -> "Belief":
         """With further states at the end, independent of all others."""
         old = len(self.x)
-        x, P = np.zeros(old + len(variances)), np.diag(np.concatenate([self.x, variances]))
-        x[:old], P[:old, :old] = self.x, self.P
+        size = old + len(variances)
+        x, P = np.zeros(size), np.zeros((size, size))
+        x[:old], P[:old, :old], P.flat[old * (size + 1) :: size + 1] = self.x, self.P, variances
         return Belief(x, P, self.conditions, [*self.sources, *sources])
 
     def keeping(self, flags: Sequence[bool]) -> "Belief":
@@ -111,11 +113,14 @@ class Belief(NamedTuple):
         That is so once P ⪰ P' + d·dᵀ/`reach`, where d separates the two estimates (by Cauchy and Schwarz).
         """
         size = len(other.x)
-        gap, root = other.x - self.x[:size], np.linalg.cholesky(self.P[:size, :size])
-        inverse = np.linalg.inv(root)
-        ratios, directions = np.linalg.eigh(inverse.dot(other.P + np.outer(gap, gap / reach)).dot(inverse.T))
-        if ratios[-1] <= NEAR_ENOUGH:
+        gap, own = other.x - self.x[:size], self.P[:size, :size]
+        needed = other.P + gap[:, None] * (gap / reach)
+        with suppress(np.linalg.LinAlgError):
+            np.linalg.cholesky(own * NEAR_ENOUGH - needed)
             return self
+        root = np.linalg.cholesky(own)
+        inverse = np.linalg.inv(root)
+        ratios, directions = np.linalg.eigh(inverse.dot(needed).dot(inverse.T))
         lacking, P = root.dot(directions) * np.sqrt(np.maximum(ratios - 1, 0.0)), self.P.copy()
         P[:size, :size] += lacking.dot(lacking.T)
         return self._replace(P=ekf.symmetric(P))

@@ -34,4 +34,4 @@ def pooled(
     H, values = vectors.T[known], values[known]
     evidence = (weighted @ (seen.y - seen.C.dot(x))[passed, :, None]).sum(axis=0)[:, 0]
     y = H.dot(x) + H.dot(evidence) / values
-    return Rows(H, np.diag(1 / values), y, np.full(len(y), TRACK))
+    return Rows(H, np.diag(1 / values), y, [TRACK] * len(y))

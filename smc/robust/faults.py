@@ -1,5 +1,8 @@
 """The gross faults that any sensor may have, with their prior rates. docs/method.md lists every figure."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -70,9 +73,10 @@ def excess(distances: Array, rows: ArrayLike) -> Array:
     return factors
 
 
-def squared_shift(C: Array, variance: Array | float) -> Array:
-    """The variance of a shift in each row of `C`, for a sensor whose own noise has this variance."""
-    squares = C * C
-    in_noise = squares.dot(SIZE_IN_NOISE**2) / np.maximum(squares.sum(axis=1), 1e-300)
-    shift: Array = squares.dot(SIZE**2) + in_noise * variance
-    return shift
+def squared_shift(row: Sequence[float], variance: float) -> float:
+    """The variance of a shift in one row of C, for a sensor whose own noise has this variance."""
+    in_noise = variance / max(math.hypot(*row) ** 2, 1e-300)
+    return sum(c * c * (size + more * in_noise) for c, (size, more) in zip(row, _SQUARES, strict=True))
+
+
+_SQUARES: list[list[float]] = (np.transpose([SIZE, SIZE_IN_NOISE]) ** 2).tolist()

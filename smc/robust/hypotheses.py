@@ -23,13 +23,14 @@ PLAIN: Role = (TRACK, faults.PLAIN)
 _WORST = {IMU: faults.WILD, ENCODER: faults.WILD, TRACK: faults.SHIFTED}
 
 
-def around(leader: Hypothesis) -> list[Hypothesis]:
+@lru_cache(maxsize=64)
+def around(leader: Hypothesis) -> tuple[Hypothesis, ...]:
     """The likeliest hypothesis, and all that differ from it in one party."""
     found = [leader]
     for party, own in enumerate(leader):
         last = _WORST.get(party, faults.DRIFTING)
         found += [(*leader[:party], other, *leader[party + 1 :]) for other in range(last + 1) if other != own]
-    return found
+    return tuple(found)
 
 
 class Chain(NamedTuple):

@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 
@@ -42,7 +43,7 @@ class _Watched:
     lasting: int
     time: float
     heard: float
-    shifts: Array = field(default_factory=lambda: np.zeros(0))
+    shifts: list[float] = field(default_factory=list)
 
     @property
     def size(self) -> int:
@@ -86,12 +87,10 @@ class Monitor:
         new = [index for index, offer in enumerate(offers) if self._is_new(offer)]
         fresh = self._watch([offers[index] for index in new], a.time)
         for index in new:
-            if sightings and (one := self._watched.get(_key(offers[index]))):
-                noise = np.trace(offers[index].measurement.V) / one.rows
-                one.heard, one.shifts = (
-                    a.time,
-                    faults.squared_shift(sightings.reads[index, : one.rows], noise),
-                )
+            if one := self._watched.get(_key(offers[index])):
+                noise = sum(row[i] for i, row in enumerate(offers[index].measurement.V)) / one.rows
+                one.heard = a.time
+                one.shifts = [faults.squared_shift(row, noise) for row in offers[index].measurement.C]
         exposures = np.array(
             [seconds] * (TRACK + 1) + [faults.UNSEEN if k in fresh else seconds for k in self._watched]
         )
@@ -192,7 +191,7 @@ class Monitor:
         times, all_shifts = list[float](), shifts.tolist()
         for one in self._watched.values():
             times += [math.inf] * 2 * one.rows + [one.time] * one.lasting
-            all_shifts += [*one.shifts, *one.shifts * faults.ASTRAY**2, *[0.0] * one.lasting]
+            all_shifts += one.shifts + [each * faults.ASTRAY**2 for each in one.shifts] + [0.0] * one.lasting
         F, Q = np.linalg.inv(backwards[0]), np.diag(motion.process) * steps
         return Step(seconds, before, after, F, Q, time_constants(persistence, times), np.array(all_shifts))
 
@@ -211,7 +210,7 @@ class Monitor:
             H = np.eye(rows, size, at)
             H[:, :OWN] = seen.C[index, :rows]
             H[:, at + 2 * rows : at + one.size] = seen.lasting[index, :rows, : one.lasting]
-            party = np.full(rows, TRACK + 1 + list(places).index(key))
+            party = [TRACK + 1 + list(places).index(key)] * rows
             white = seen.V[index]
             if key[0] not in self._figures.cameras:  # its error may all be white, which is no fault
                 white = white + seen.lasting[index].dot(seen.lasting[index])
@@ -225,13 +224,13 @@ class Monitor:
             parts.append(rest.widened(size))
             reads.append(rest.H)
             steps += [seen.steps[others].mean()] * len(rest.y)
-        read, at = np.concatenate(reads), 0
-        V = (read * process).dot(read.T) * np.minimum.outer(steps, steps)
+        read, ages, at = np.concatenate(reads), np.array(steps), 0
+        V = (read * process).dot(read.T) * np.minimum(ages[:, None], ages)
         for part in parts:
             V[at : at + len(part.y), at : at + len(part.y)] += part.V
             at += len(part.y)
         Hs, _, ys, parties = zip(*parts, strict=True)
-        return Rows(np.concatenate(Hs), V, np.concatenate(ys), np.concatenate(parties))
+        return Rows(np.concatenate(Hs), V, np.concatenate(ys), list(chain(*parties)))
 
 
 def _key(offer: MessageC) -> tuple[str, int]:

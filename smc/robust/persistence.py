@@ -1,6 +1,5 @@
 """How much of the fix's error persists, found from how its readings scatter about the dead reckoning."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,6 @@ from smc.checks import Array
 from smc.messages import Persistence
 from smc.noise import LastingError, NoiseFigures
 from smc.robust import faults
-from smc.robust.belief import FIX
 from smc.robust.readings import Readings
 
 SLOW = 40.0
@@ -49,22 +47,18 @@ class Scatter(NamedTuple):
             return self
         return Scatter(self.weights, self.levels + by, self.variances + variance, self.seconds + seconds)
 
-    def fixed(self, readings: Readings) -> "Scatter":
-        """After this step's readings. Only a fix of both x and y is judged."""
-        if (fix := _fix(readings)) is None:
+    def fixed(self, readings: Readings, declared: float) -> "Scatter":
+        """After this step's readings, whose fix declares this variance. It must give x and y."""
+        if readings.layout.to_place is None:
             return self
-        place, declared = fix
-        white = WHITE * declared
+        place, white = readings.y.dot(readings.layout.to_place), WHITE * declared
         if self.levels is None:
             return Scatter(self.weights, np.full(len(PRIOR), place), white)
         prior = self.variances - 2 * declared * SHARE * np.expm1(-self.seconds / TIME)
         gap, total = place - self.levels, prior + white
-        distance = (gap.real**2 + gap.imag**2) / total
-        fit = np.logaddexp(-distance / 2, math.log(faults.OUTLIER) - 2 * np.log1p(distance / 2)) - np.log(
-            total
-        )
+        half = np.abs(gap) ** 2 / (2 * total)
         weights = self.weights + (PRIOR - self.weights) * min(CHANGE * self.seconds, 1.0)
-        weights *= np.exp(fit - fit.max())
+        weights *= (np.exp(-half) + faults.OUTLIER / (1 + half) / (1 + half)) / total
         gain = np.maximum(prior / total, LEAST_GAIN)
         return Scatter(
             weights / weights.sum(), self.levels + gain * gap, (1 - gain) ** 2 * prior + gain**2 * white
@@ -76,18 +70,6 @@ class Scatter(NamedTuple):
 
 
 _MOMENTS = np.array([WHITE, SHARE, SHARE / TIME])
-
-
-def _fix(readings: Readings) -> tuple[complex, float] | None:
-    """The position that the fix's rows give, and its variance on an axis."""
-    rows = readings.sensors == FIX
-    C = readings.C[rows]
-    (xx, xy), (_, yy) = C[:, :2].T.dot(C[:, :2]).tolist()
-    if C[:, 2:].any() or (determinant := xx * yy - xy * xy) <= 1e-6 * xx * yy:
-        return None
-    x, y = readings.y[rows].dot(C[:, :2]).tolist()
-    place = complex(yy * x - xy * y, xx * y - xy * x) / determinant
-    return place, float(readings.V.diagonal()[rows].sum()) / (xx + yy)
 
 
 def persistence_of(scatter: Scatter, figures: NoiseFigures, variances: Array) -> list[Persistence]:

@@ -1,6 +1,8 @@
 """The onboard readings, as measurements of the vehicle's state and of its sensors' errors."""
 
+import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,7 @@ from smc import ekf
 from smc.checks import Array
 from smc.messages import Measurement, Persistence
 from smc.robust import faults
-from smc.robust.belief import LASTING, OFFSETS, ONBOARD, OWN, SENSOR_OF_AXIS, SENSOR_OF_STATE, SENSORS
+from smc.robust.belief import FIX, LASTING, OFFSETS, ONBOARD, OWN, SENSOR_OF_AXIS, SENSOR_OF_STATE, SENSORS
 
 
 class Rows(NamedTuple):
@@ -19,7 +21,7 @@ class Rows(NamedTuple):
     H: Array
     V: Array
     y: Array
-    parties: NDArray[np.intp]
+    parties: list[int]
     """The sensor that each row comes from."""
 
     def widened(self, size: int) -> "Rows":
@@ -28,48 +30,71 @@ class Rows(NamedTuple):
             return self
         H = np.zeros((len(self.y), size))
         H[:, : self.H.shape[1]] = self.H
-        return self._replace(H=H)
+        return Rows(H, self.V, self.y, self.parties)
+
+
+class Layout(NamedTuple):
+    """What follows from C alone, which seldom changes. A row belongs to the sensor of its first state."""
+
+    C: Array
+    sensors: list[int]
+    H: Array
+    """In the `ONBOARD` states, without the lasting errors."""
+    directions: Array
+    """Of each row, among its own sensor's axes."""
+    to_variances: Array
+    """From diag V to each sensor's variance."""
+    to_place: NDArray[np.complex128] | None
+    """From y to the fix's position x + iy, if it gives both and reads nothing else."""
+
+
+@lru_cache(maxsize=32)
+def _layout(reads: tuple[tuple[float, ...], ...]) -> Layout:
+    C = np.array(reads, float).reshape(len(reads), OWN)
+    sensors = SENSOR_OF_AXIS[(C != 0).argmax(axis=1)]
+    own, H = C * (sensors[:, None] == SENSOR_OF_AXIS), np.zeros((len(C), ONBOARD))
+    H[:, :OWN], H[:, OFFSETS] = C, own
+    whose = np.equal.outer(SENSORS, sensors)
+    to_variances = whose / (C * C).sum(axis=1) / np.maximum(whose.sum(axis=1, keepdims=True), 1)
+    normal, to_place = own[:, :2].T.dot(own[:, :2]), None
+    if not C[whose[FIX], 2:].any() and np.linalg.det(normal) > 1e-6 * normal.diagonal().prod():
+        to_place = np.dot([1, 1j], np.linalg.solve(normal, own[:, :2].T))
+    return Layout(C, sensors.tolist(), H, own / np.linalg.norm(own, axis=1)[:, None], to_variances, to_place)
 
 
 class Readings(NamedTuple):
-    """A step's onboard readings. A row belongs to the sensor of the first state that it reads."""
+    """A step's onboard readings."""
 
-    C: Array
+    layout: Layout
     V: Array
     y: Array
     """With angles unwrapped to lie near the state."""
-    sensors: NDArray[np.intp]
 
     @classmethod
     def of(
         cls, onboard: Measurement, ignored: Sequence[int], state: Array, angles: Sequence[int]
     ) -> "Readings":
-        count = len(onboard.y)
-        C, V = (
-            np.array(onboard.C, float).reshape(count, OWN),
-            np.array(onboard.V, float).reshape(count, count),
-        )
-        y = C.dot(state) + ekf.innovation(C, np.array(onboard.y, float), state, angles)
-        used = [row for row in range(count) if row not in ignored and any(onboard.C[row])]
-        if len(used) < count:
-            C, V, y = C[used], V[used][:, used], y[used]
-        return cls(C, V, y, SENSOR_OF_AXIS[(C != 0).argmax(axis=1)])
+        used = [row for row, reads in enumerate(onboard.C) if row not in ignored and any(reads)]
+        layout = _layout(tuple([tuple(onboard.C[row]) for row in used]))
+        V, y = np.array(onboard.V, float).reshape(len(onboard.y), len(onboard.y)), np.array(onboard.y, float)
+        if len(used) < len(y):
+            V, y = V[used][:, used], y[used]
+        return cls(layout, V, layout.C.dot(state) + ekf.innovation(layout.C, y, state, angles))
 
-    def rows(self, persistence: Sequence[Persistence]) -> Rows:
-        """In the `ONBOARD` states."""
-        white, share = np.sqrt([(one.white, one.share) for one in persistence])[self.sensors].T
-        own = self.C * (self.sensors[:, None] == SENSOR_OF_AXIS)
-        directions = own / np.sqrt((own * own).sum(axis=1, keepdims=True))
-        H = np.zeros((len(self.y), ONBOARD))
-        H[:, :OWN], H[:, OFFSETS] = self.C, own
-        H[:, LASTING] = (square_root(self.V) * share).dot(directions)
-        return Rows(H, self.V * np.outer(white, white), self.y, self.sensors)
+    def rows(self, persistence: Sequence[Persistence], size: int = ONBOARD) -> Rows:
+        """In the `ONBOARD` states, or in a longer state that begins with them."""
+        layout = self.layout
+        white = np.array([math.sqrt(persistence[sensor].white) for sensor in layout.sensors])
+        share = np.array([math.sqrt(persistence[sensor].share) for sensor in layout.sensors])
+        H = np.zeros((len(self.y), size))
+        H[:, :ONBOARD] = layout.H
+        H[:, LASTING] = (square_root(self.V) * share).dot(layout.directions)
+        return Rows(H, self.V * (white[:, None] * white), self.y, layout.sensors)
 
     def variances(self, last: Array) -> Array:
         """What the fix, the IMU and the encoder declare. One that gave no reading keeps its `last`."""
-        count = np.bincount(self.sensors, minlength=len(last))
-        total = np.bincount(self.sensors, self.V.diagonal() / (self.C * self.C).sum(axis=1), len(last))
-        return np.where(count, total / np.maximum(count, 1), last)
+        declared = self.layout.to_variances.dot(self.V.diagonal())
+        return np.where(declared, declared, last)
 
 
 UNHEARD: Array = np.zeros(len(SENSORS))
@@ -84,9 +109,9 @@ def onboard_shifts(variances: Array) -> Array:
 
 def time_constants(persistence: Sequence[Persistence], further: Sequence[float]) -> Array:
     """Of the `ONBOARD` states, and then those of some further ones."""
-    times = np.array([*[np.inf] * ONBOARD, *further])
+    times = [*[math.inf] * ONBOARD, *further]
     times[LASTING] = [persistence[sensor].time for sensor in SENSOR_OF_AXIS.tolist()]
-    return times
+    return np.array(times)
 
 
 def square_root(V: Array) -> Array:

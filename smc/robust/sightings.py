@@ -1,6 +1,8 @@
 """Offers as measurements of the present state, however long ago they were captured."""
 
+import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ MOST_DELAYS = 3
 """Offers are charged the motion noise of this many different ages at most, each rounded up to the next."""
 MOST_RECENT = 0.9
 """No more than this share of the present error is taken to have arisen since an offer's capture."""
+_STILL = np.eye(OWN)
 
 
 class Sightings(NamedTuple):
@@ -65,7 +68,7 @@ def walk_back(motion: Motion, state: Array, steps: Array) -> tuple[Array, Array,
     last = trail[segment]
     moved = trail.cumsum(axis=0)[segment] + (steps - segment - 1)[:, None] * last
     F = np.zeros((len(steps), OWN, OWN))
-    F[:] = np.eye(OWN)
+    F[:] = _STILL
     course, age = state[HEADING] - moved[:, HEADING] / 2, steps * motion.dt
     F[:, X, HEADING], F[:, Y, HEADING] = moved[:, Y], -moved[:, X]
     F[:, X, SPEED], F[:, Y, SPEED] = -age * np.cos(course), -age * np.sin(course)
@@ -124,21 +127,23 @@ def shared_noise(sightings: Sightings, P: Array, process: Array) -> tuple[Array,
     Together they stand for a clone of the past state.
     """
     count, rows, _ = sightings.C.shape
-    read = sightings.reads.any(axis=(0, 1)) & (process > 0)
-    read[:2] = read[:2].any() & (process[:2] > 0)
-    ages = np.unique(sightings.steps[sightings.steps > 1e-3])
-    if not (len(ages) and read.any()):
+    seen, noisy = sightings.reads.any(axis=(0, 1)).tolist(), (process > 0).tolist()
+    seen[X] = seen[Y] = seen[X] or seen[Y]
+    read = [axis for axis in range(OWN) if seen[axis] and noisy[axis]]
+    ages = sorted({age for age in sightings.steps.tolist() if age > 1e-3})
+    if not (ages and read):
         return np.zeros_like(sightings.C), np.zeros((count, rows, 0)), np.zeros((0, 0))
     if len(ages) > MOST_DELAYS:
-        ages = ages[np.ceil(np.arange(1, MOST_DELAYS + 1) * len(ages) / MOST_DELAYS).astype(int) - 1]
-    Q, reads = process[read], sightings.reads[:, :, read]
-    regression = Q[:, None] * np.linalg.inv(P)[read]
-    explained = regression[:, read] * Q
-    most = MOST_RECENT / np.linalg.eigvalsh(explained / np.sqrt(np.outer(Q, Q)))[-1]
-    starts = np.concatenate([[0.0], ages[:-1]])
-    recent = np.minimum(ages, most) - np.minimum(starts, most)
-    since = (sightings.steps[:, None] > np.maximum(starts, 1e-3)).astype(float)
-    rest = np.diag(np.outer(ages - starts + 1e-6, Q).ravel())
-    rest -= (np.outer(recent, recent)[:, None, :, None] * explained[:, None]).reshape(rest.shape)
+        ages = [ages[math.ceil(part * len(ages) / MOST_DELAYS) - 1] for part in range(1, MOST_DELAYS + 1)]
+    Q, reads = process.take(read), sightings.reads.take(read, axis=2)
+    regression, root = Q[:, None] * np.linalg.inv(P).take(read, axis=0), np.sqrt(Q)
+    explained = regression.take(read, axis=1) * Q
+    most = MOST_RECENT / float(np.linalg.eigvalsh(explained / (root[:, None] * root))[-1])
+    spans = list(pairwise([0.0, *ages]))
+    recent = np.array([min(end, most) - min(start, most) for start, end in spans])
+    since = (sightings.steps[:, None] > [max(start, 1e-3) for start, _ in spans]).astype(float)
+    size = len(spans) * len(read)
+    rest = ((recent[:, None] * -recent)[:, None, :, None] * explained[:, None]).reshape(size, size)
+    rest.flat[:: size + 1] += [(end - start + 1e-6) * each for start, end in spans for each in Q.tolist()]
     further = (since[:, None, :, None] * reads[:, :, None]).reshape(count, rows, -1)
     return -since.dot(recent)[:, None, None] * (reads @ regression), further, rest

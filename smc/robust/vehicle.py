@@ -13,7 +13,7 @@ from smc.messages import ErrorSource, Measurement, MessageA, MessageB, Motion
 from smc.models import HEADING, SPEED, Model, Vector
 from smc.noise import NoiseFigures
 from smc.robust.bank import Bank, Step
-from smc.robust.belief import ONBOARD, OWN, Belief, check_errors
+from smc.robust.belief import FIX, ONBOARD, OWN, Belief, check_errors
 from smc.robust.persistence import Scatter, persistence_of
 from smc.robust.readings import UNHEARD, Readings, onboard_shifts, time_constants
 from smc.vehicle import Estimator
@@ -58,13 +58,10 @@ class RobustEstimator(Estimator):
         self._onboard = _joined(self._onboard, onboard)
         self._ignored = self._frozen(self._onboard)
         readings = Readings.of(self._onboard, self._ignored, self._prior_bank.x[0, :OWN], self._model.angles)
-        self._scatter, self._variances = (
-            self._prior_scatter.fixed(readings),
-            readings.variances(self._variances),
-        )
+        self._variances = readings.variances(self._variances)
+        self._scatter = self._prior_scatter.fixed(readings, self._variances[FIX])
         self._persistence = persistence_of(self._scatter, self._figures, self._variances)
-        rows = readings.rows(self._persistence)
-        self._hold(self._prior_bank.corrected(rows.widened(self._bank.x.shape[1])))
+        self._hold(self._prior_bank.corrected(readings.rows(self._persistence, self._bank.x.shape[1])))
 
     def request(
         self, vehicle: str, step: int, time: float, level: Level, ceiling: float | None = None
