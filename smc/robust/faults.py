@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smc.checks import Array
+from smc.checks import LARGEST, Array
 
 SOUND, SHIFTED, WILD, DRIFTING = CONDITIONS = range(4)
 """A shifted sensor is off by a constant, a wild one's offset leaps about, and a drifting one's creeps."""
@@ -75,7 +75,7 @@ def excess(distances: Array, rows: ArrayLike) -> Array:
 
 def squared_shift(row: Sequence[float], variance: float) -> float:
     """The variance of a shift in one row of C, for a sensor whose own noise has this variance."""
-    in_noise = variance / max(math.hypot(*row) ** 2, 1e-300)
+    in_noise = variance / max(math.hypot(*row) ** 2, 1 / LARGEST)
     return sum(c * c * (size + more * in_noise) for c, (size, more) in zip(row, _SQUARES, strict=True))
 
 

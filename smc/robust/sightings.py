@@ -127,9 +127,9 @@ def shared_noise(sightings: Sightings, P: Array, process: Array) -> tuple[Array,
     Together they stand for a clone of the past state.
     """
     count, rows, _ = sightings.C.shape
-    seen, noisy = sightings.reads.any(axis=(0, 1)).tolist(), (process > 0).tolist()
+    seen = [any(column) for column in sightings.reads.reshape(-1, OWN).T.tolist()]
     seen[X] = seen[Y] = seen[X] or seen[Y]
-    read = [axis for axis in range(OWN) if seen[axis] and noisy[axis]]
+    read = [axis for axis in range(OWN) if seen[axis] and process[axis] > 0]
     ages = sorted({age for age in sightings.steps.tolist() if age > 1e-3})
     if not (ages and read):
         return np.zeros_like(sightings.C), np.zeros((count, rows, 0)), np.zeros((0, 0))
