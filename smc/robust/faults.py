@@ -33,6 +33,8 @@ ASTRAY = 15.0
 """An external sensor drifts this many times faster: it watches something else, or has frozen."""
 WANDER_TIME = 5.0
 """In this many seconds its rate may change by as much again."""
+UNNOTICED = 0.5
+"""In shifts: σ of how far a fix may have drifted without the vehicle noticing."""
 TAILS = 4.0
 """The degrees of freedom of Student's t, whose tails a sound sensor's errors have around a Gaussian core."""
 NEGLIGIBLE = 0.005

@@ -30,7 +30,9 @@ _FRAMES_KEPT = 16
 _FOLLOWED = np.eye(2, ONBOARD, OFFSETS.start) - np.eye(2, ONBOARD)
 _MISLED = {
     faults.SHIFTED: _FOLLOWED,
-    faults.DRIFTING: (_FOLLOWED * faults.UNSEEN + np.eye(2, ONBOARD, OFFSETS.stop)) / faults.DRIFT_TIME,
+    faults.DRIFTING: np.vstack(
+        [_FOLLOWED * faults.UNNOTICED, np.eye(2, ONBOARD, OFFSETS.stop) / faults.DRIFT_TIME]
+    ),
 }
 """The error, in shifts, that each fault of the fix has left in a vehicle that followed it."""
 
