@@ -151,6 +151,12 @@ def test_without_cameras_the_box_holds_through_a_jump_of_the_fix():
     assert result.coverage >= 0.95 and result.rmse < 0.15
 
 
+@pytest.mark.parametrize(("off", "least"), [(0.08, 0.95), (0.3, 0.85)])
+def test_a_lone_camera_casts_doubt_on_a_fine_fix_that_was_off_before_the_session(off, least):
+    case = {"cameras": 1, "gps_sigma": 0.01, "correlation_time": 0, "duration": 4}
+    assert score(3, start=0.5, onboard_fault=offset(x=off, start=0), **case).coverage >= least
+
+
 def supported(speed):
     """A car whose track a camera has just confirmed."""
     run = Straight(speed, variance=1e-4)
