@@ -1,0 +1,2 @@
+# The field that ROS gives this type.
+geometry_msgs/TransformStamped[] transforms
