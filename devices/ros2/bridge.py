@@ -57,7 +57,9 @@ class End:
         self.type = ""
         self.error: str | None = None
         self.publisher: Any = None
-        self.heard: deque[tuple[float, float | None]] = deque(maxlen=100)  # when, and how long after its stamp
+        self.heard: deque[tuple[float, float | None]] = deque(
+            maxlen=100
+        )  # when, and how long after its stamp
         self.frames: set[str] = set()
         if len(self.types) == 1:
             self.open(next(iter(self.types)))
@@ -98,7 +100,9 @@ class End:
             *parents, last = path.split(".")
             setattr(reduce(getattr, parents, message), last, value)
         if hasattr(message, "header"):
-            message.header.stamp.sec, message.header.stamp.nanosec = divmod(int((time.time() - age) * 1e9), 10**9)
+            message.header.stamp.sec, message.header.stamp.nanosec = divmod(
+                int((time.time() - age) * 1e9), 10**9
+            )
         self.publisher.publish(message)
 
     def report(self, now: float) -> dict[str, Any]:
@@ -130,7 +134,9 @@ class Bridge:
     """One thread obeys the agent and never writes to it, so an agent that reads no more delays no stop."""
 
     def __init__(self, line: socket.socket) -> None:
-        self.node = rclpy.create_node(f"smc_testbed_{os.getpid()}", enable_rosout=False, start_parameter_services=False)
+        self.node = rclpy.create_node(
+            f"smc_testbed_{os.getpid()}", enable_rosout=False, start_parameter_services=False
+        )
         self.line = line
         self.ends: dict[int, End] = {}
         self.unopened: deque[Any] = deque()

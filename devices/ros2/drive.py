@@ -77,7 +77,9 @@ class RosDrive(Source):
     def _waits_for_a_command(self) -> bool:
         """An F1TENTH car publishes no odometry until it has had one, also after a restart."""
         state, standing = self._life.state, self._commanded <= self.link.stopped
-        return bool(self._own.odometry and state.peers and standing and (state.silent is None or state.silent > 1))
+        return bool(
+            self._own.odometry and state.peers and standing and (state.silent is None or state.silent > 1)
+        )
 
 
 def command_values(kind: str, device: Device, speed: float, steering: float) -> tuple[float, float]:
@@ -85,7 +87,9 @@ def command_values(kind: str, device: Device, speed: float, steering: float) -> 
     if kind == "AckermannDriveStamped":
         return speed, steering
     centred = kind == "Accel" and not device.is_differential
-    return speed * (math.hypot(1, math.tan(steering) / 2) if centred else 1), device.turn_rate(speed, steering)
+    return speed * (math.hypot(1, math.tan(steering) / 2) if centred else 1), device.turn_rate(
+        speed, steering
+    )
 
 
 class Standby:

@@ -19,6 +19,10 @@ class Frames:
 
     def __init__(self, bodies: list[str], why_lost: Callable[[str], str]) -> None:
         self._poses = {body: deque[tuple[float, Pose]](maxlen=KEPT) for body in bodies}
+        numbered = {body: int(body) for body in bodies if body.isdecimal()}  # `rigid_body` may be an id
+        self._ids = {
+            body: n for n, body in enumerate(bodies, 1 + max(numbered.values(), default=0))
+        } | numbered
         self._why_lost = why_lost
         self._moments: list[tuple[float, float]] = []  # that may become frames, each with its arrival
         self._last = self._heard = -math.inf
@@ -48,9 +52,9 @@ class Frames:
 
     def _frame(self, moment: float, patience: float | None) -> MocapFrame:
         bodies = []
-        for number, (name, poses) in enumerate(self._poses.items(), 1):
+        for name, poses in self._poses.items():
             pose = None if patience is None else pose_at(reversed(poses), moment, patience)
             why = "" if pose else self._why_lost(name)
-            bodies.append(Body(int(name) if name.isdecimal() else -number, name, bool(pose), pose or Pose(), why))
+            bodies.append(Body(self._ids[name], name, bool(pose), pose or Pose(), why))
         self._count += 1
         return MocapFrame(moment, self._count, bodies)

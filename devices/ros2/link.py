@@ -148,7 +148,9 @@ class Link:
     def _start(self) -> None:
         self._log = tempfile.TemporaryFile()  # noqa: SIM115
         self._process: Popen[bytes]
-        self._process, self._line = start_bridge(self._ros, str(Path(__file__).with_name("bridge.py")), self._log)
+        self._process, self._line = start_bridge(
+            self._ros, str(Path(__file__).with_name("bridge.py")), self._log
+        )
         self._line.setblocking(False)
         self._unsent = self._unread = b""
         self._beat = self._wrote = -math.inf

@@ -83,11 +83,15 @@ class RosSensor:
         seen, variance = [], self._device.variance
         for car, pose in scene.cars.items():
             (x, y, _), anchor = pose.position, self._anchor
-            true = [math.dist(anchor, (x, y, 0.0))] if anchor else [x, y, pose.yaw][: 2 + self._options.heading]
+            true = (
+                [math.dist(anchor, (x, y, 0.0))] if anchor else [x, y, pose.yaw][: 2 + self._options.heading]
+            )
             if self._options.vehicle in (None, car):
                 measured, size = [self._random.gauss(one, math.sqrt(variance)) for one in true], len(true)
                 rows = [] if anchor else _diagonal(size, 4, 1.0)
-                seen.append(Observation(scene.captured, car, measured, _diagonal(size, size, variance), rows, anchor))
+                seen.append(
+                    Observation(scene.captured, car, measured, _diagonal(size, size, variance), rows, anchor)
+                )
         return seen
 
     def close(self) -> None:

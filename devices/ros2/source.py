@@ -49,7 +49,9 @@ class Source:
         self.link.pump()
         if now >= self._next_record:
             self._next_record = now + RECORD_PERIOD
-            self._context.record(**{f"clock offset of {name}": one.offset for name, one in self._clocks.items()})
+            self._context.record(
+                **{f"clock offset of {name}": one.offset for name, one in self._clocks.items()}
+            )
 
     def close(self) -> None:
         """Let go of the bridge."""

@@ -46,7 +46,9 @@ def diagnose(topic: Topic, state: TopicState) -> str | None:
     commands = topic.use == "command"
     trouble = f"{topic.name} {'reaches no car' if commands else 'is silent'}"
     if not state.peers:
-        return f"{trouble}, for its name: {_unknown(topic, state, 'subscribes to' if commands else 'publishes')}"
+        return (
+            f"{trouble}, for its name: {_unknown(topic, state, 'subscribes to' if commands else 'publishes')}"
+        )
     if not (fitting := [peer for peer in state.peers if peer.type in topic.types]):
         peer, ours = state.peers[0], " or ".join(name.rpartition("/")[2] for name in topic.types)
         fix = "drive.options.type" if commands else topic.key

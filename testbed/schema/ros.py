@@ -98,7 +98,9 @@ class DriveOptions(Stamped, frozen=True):
             return [commands, Topic(self.odometry, "drive.options.odometry", SPEEDS)]
         if self.pose:
             return [commands, Topic(self.pose, "drive.options.pose", {name: [] for name in POSES})]
-        raise ValueError("give `odometry`, the topic with the car's speed, or if it has none, its `pose` topic")
+        raise ValueError(
+            "give `odometry`, the topic with the car's speed, or if it has none, its `pose` topic"
+        )
 
 
 class ImuOptions(Stamped, frozen=True):
