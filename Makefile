@@ -2,11 +2,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 VISION ?= .venv-vision
+ROS ?= .venv-ros
 BIN = $(VENV)/bin
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q
-DEBIAN = chromium fish iproute2 libfaketime libusb-1.0-0 nftables openssh-client openssh-server poppler-utils rsync tcsh zsh
+DEBIAN = chromium cmake fish g++ iproute2 libfaketime libusb-1.0-0 nftables openssh-client openssh-server poppler-utils rsync tcsh zsh
 
-.PHONY: demo setup test test-slow compiled lint test-vision test-long bench lock system
+.PHONY: demo setup test test-slow compiled lint test-ros test-vision test-long bench lock system
 
 demo: setup
 	$(BIN)/python -m experiments.run degrade_gps
@@ -14,7 +15,7 @@ demo: setup
 setup: $(VENV)/.installed
 
 test: lint system compiled
-	$(PYTEST) -n auto --dist loadfile -m 'not (realtime or slow or vision or long)'
+	$(PYTEST) -n auto --dist loadfile -m 'not (realtime or slow or ros or vision or long)'
 
 # Tests that keep real deadlines run last, with the machine to themselves.
 test-slow: system compiled
@@ -30,6 +31,9 @@ lint: $(VENV)/.developer
 	$(BIN)/ruff format --check -q .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+test-ros: $(ROS)/.installed compiled
+	TESTBED_ROS=$(ROS) $(PYTEST) -m ros tests/ros
 
 test-vision: $(VISION)/.installed system
 	$(VISION)/bin/pytest -q -m vision
@@ -57,6 +61,10 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 
 $(VENV)/.developer: $(VENV)/.installed
 	$(BIN)/pip install -q -c constraints.txt -e '.[dev]'
+	@touch $@
+
+$(ROS)/.installed: tests/ros/install.sh tests/ros/requirements.txt | system
+	tests/ros/install.sh $(PYTHON) $(ROS)
 	@touch $@
 
 $(VISION)/.installed: pyproject.toml constraints.txt

@@ -24,13 +24,14 @@ class ImuReading(Struct, frozen=True):
     yaw: float
 
 
-class Body(Struct, frozen=True):
+class Body(Struct, frozen=True, omit_defaults=True):
     """A rigid body in the z-up world frame. An untracked body's pose is believable and wrong."""
 
     id: int
     name: str | None
     tracked: bool
     pose: Pose
+    why_lost: str = ""  # with the fix, from a source other than Motive
 
 
 class MocapFrame(Struct, frozen=True):

@@ -32,6 +32,8 @@ PATIENCE = 3.0  # for a missing port once the agent has gone; a new agent also s
 FROZEN = 0.5  # a watchdog that leaves a byte unread for so long is replaced
 SLOWEST_START = 10.0
 STANDING = b"\0"
+ALARM = b"\xff"  # in place of a time: stop the car now
+RETRY = 0.05
 
 log = logging.getLogger(__name__)
 
@@ -95,6 +97,12 @@ class Watchdog:
         with suppress(OSError):
             self._pulses.write(self._moving if moving else STANDING)
 
+    def alarm(self) -> None:
+        """Have it stop the car now, since the agent's own drive cannot."""
+        self._revive()
+        with suppress(OSError):
+            self._pulses.write(ALARM)
+
     def _is_on_watch(self) -> bool:
         return bool(select.select([self._ready], [], [], 0)[0])
 
@@ -143,7 +151,7 @@ def watch(stop: Callable[[], bool]) -> None:
         if not select.select([0], [], [], timeout)[0]:
             timeout = None if stop() else timeout
         elif pulses := os.read(0, 4096):
-            timeout = pulses[-1] / 100 or None
+            timeout = (None if stop() else RETRY) if ALARM in pulses else pulses[-1] / 100 or None
         else:
             break
     deadline = time.monotonic() + PATIENCE

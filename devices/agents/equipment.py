@@ -20,7 +20,7 @@ from testbed.bus.names import look_up
 from testbed.bus.routes import MOCAP, WORLD
 from testbed.errors import LabError
 from testbed.lab.process_startup import Configuration
-from testbed.recording.record_kinds import DriveCommand
+from testbed.recording.record_kinds import DriveCommand, Estimate
 from testbed.schema.events import Event
 from testbed.schema.inventory import Device
 from testbed.schema.plan import Plan
@@ -76,6 +76,9 @@ class Equipment:
     def drive(self, command: DriveCommand) -> None:
         """Command the drive board."""
 
+    def publish(self, estimate: Estimate, age: float) -> None:
+        """Tell the lab's own programs of a step that was so long ago."""
+
     def end(self) -> None:
         """The run is over."""
 
@@ -97,7 +100,12 @@ class Attachments(Equipment):
         self._plan: Plan | None = None
         self._trouble: str | None = NO_WORLD
         self._failures: list[str] = []  # that end the run which is being prepared
+        self._alarmed, self._estimates = False, None
         if configuration.backend == "hardware":
+            if self._device.ros is not None and self._device.drive is not None:
+                from devices.ros2.estimates import Estimates
+
+                self._estimates = Estimates(self._name, self._device.ros)
             self._open_serial(self._device)
             if self._device.camera is not None:
                 self._peripherals.camera = CameraProcess(self._device, configuration.folder)
@@ -106,7 +114,8 @@ class Attachments(Equipment):
 
     @property
     def problem(self) -> str | None:
-        return " ".join(filter(None, (self._trouble, self._peripherals.problem))) or None
+        problem = " ".join(filter(None, (self._trouble, self._peripherals.problem)))
+        return problem or (self._estimates.link.problem if self._estimates else None)
 
     @property
     def board_problem(self) -> str | None:
@@ -118,7 +127,17 @@ class Attachments(Equipment):
         soonest, latest = (POLL_PERIOD,) * 2 if self._device.sells else (SERIAL_SOONEST, SERIAL_LATEST)
         self._soonest, self.wake = now + soonest, now + latest
         reports, self._failures = [PluginReport(now, [], failure) for failure in self._failures], []
-        return [(reading, HOST) for reading in (*self._peripherals.poll(now), *reports)]
+        readings = self._peripherals.poll(now)
+        was, self._alarmed = self._alarmed, self._is_unstopped()
+        if self._alarmed and not was and self._watchdog is not None:
+            self._watchdog.alarm()
+        if self._estimates is not None:
+            self._estimates.link.pump()
+        return [(reading, HOST) for reading in (*readings, *reports)]
+
+    def publish(self, estimate: Estimate, age: float) -> None:
+        if self._estimates is not None:
+            self._estimates.publish(estimate, age)
 
     def hear(self, message: Wires | Scene) -> None:
         if isinstance(message, Scene):
@@ -143,13 +162,11 @@ class Attachments(Equipment):
         self._open_virtual_sensor()
 
     def drive(self, command: DriveCommand) -> None:
-        moving, board = self._device.moves(command.speed, command.steering), self._peripherals.board
+        moving = self._device.moves(command.speed, command.steering)
         if self._watchdog is not None and moving:
             self._watchdog.feed(moving=True)
         self._peripherals.drive(command)
-        if self._watchdog is not None and not (
-            moving or (isinstance(board, GuardedDrive) and board.unstopped)
-        ):
+        if self._watchdog is not None and not (moving or self._is_unstopped()):
             self._watchdog.feed(moving=False)
 
     def end(self) -> None:
@@ -158,9 +175,14 @@ class Attachments(Equipment):
 
     def close(self) -> None:
         self._peripherals.close()
+        if self._estimates is not None:
+            self._estimates.link.release()
         if self._watchdog is not None:
             self._watchdog.close()
             self._watchdog = None
+
+    def _is_unstopped(self) -> bool:
+        return isinstance(board := self._peripherals.board, GuardedDrive) and board.unstopped
 
     def _open_serial(self, device: Device) -> None:
         self._trouble = None

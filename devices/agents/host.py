@@ -25,7 +25,7 @@ from testbed.errors import LabError
 from testbed.lab.presence import Presence
 from testbed.lab.process_startup import Configuration
 from testbed.lab.release import release_name
-from testbed.recording.record_kinds import Applied, DriveCommand, Health, Served
+from testbed.recording.record_kinds import Applied, DriveCommand, Estimate, Health, Served
 from testbed.recording.spool import Spool
 
 CHORES_SOONEST, CHORES_LATEST = 0.085, 0.1  # records and status go out this often
@@ -151,6 +151,8 @@ class Host:
                 self._spool.add(now, message)
                 if isinstance(message, Applied):
                     self._equipment.apply(message.event)
+                elif isinstance(message, Estimate):
+                    self._equipment.publish(message, now - message.time)
             elif to == BOARD:
                 assert isinstance(message, DriveCommand)
                 if not (message.speed or message.steering) or self._now() - now < STALE:

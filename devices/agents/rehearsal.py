@@ -22,7 +22,7 @@ class Rehearsal(Part):
         self._start = 0.0
 
     def waiting_for(self, now: float) -> str | None:
-        return None if self._fix else "its position from OptiTrack"
+        return None if self._fix else "its position from ground truth"
 
     def begin(self, now: float, start: float) -> None:
         if now <= start:

@@ -23,7 +23,7 @@ class OwnPose(Part):
         self._poses: deque[tuple[float, Pose]] = deque(maxlen=HISTORY)
 
     def waiting_for(self, now: float) -> str | None:
-        return None if self.newest(now) else "its pose from OptiTrack"
+        return None if self.newest(now) else "its pose from ground truth"
 
     def receive(self, now: float, sender: str, message: Struct) -> Outputs:
         assert isinstance(message, Truth)

@@ -32,6 +32,11 @@ class Guarded:
         self._now = self._failed_at = 0.0
 
     @property
+    def driver(self) -> Any:
+        """For the probe, which shows more of one that it knows."""
+        return self._driver
+
+    @property
     def problem(self) -> str | None:
         """Its recent failure, or what it says itself."""
         own = self._try(lambda text: text and str(text), getattr, self._driver, "problem", None)
@@ -113,23 +118,28 @@ class GuardedPoses(Guarded):
 
 
 class GuardedDrive(Guarded):
-    """A drive. `unstopped` says that its last stop failed, so that the watchdog must see to it."""
+    """A drive."""
 
     gives = DriveReading
-    unstopped = False
+    _stop_failed = False
+
+    @property
+    def unstopped(self) -> bool:
+        """Whether the watchdog must see to the car: its last stop failed, or the drive itself says so."""
+        return self._stop_failed or bool(self._try(bool, getattr, self._driver, "unstopped", False))
 
     def command(self, speed: float, steering: float) -> None:
         """Send one command, clamped to the car's limits. One that fails is followed by a stop."""
         assert self._plugin.context.device is not None
         allowed = self._plugin.context.device.clamped(speed, steering)
         if allowed is not None and self._tell("command", *allowed):
-            self.unstopped = False
+            self._stop_failed = False
         else:
             self.stop()
 
     def stop(self) -> None:
         """Bring the car to rest."""
-        self.unstopped = not self._tell("stop")
+        self._stop_failed = not self._tell("stop")
 
     def close(self) -> None:
         self.stop()

@@ -53,6 +53,7 @@ class Drive(Driver, Protocol):
 
     The watchdog makes a second instance as it starts, and keeps it to call `stop`. Where two cannot exist at
     once, give the class a static method `standby(device, **options)` that makes a `Standby` instead.
+    A drive that finds it can no longer stop its car sets `unstopped`, and the watchdog then does so at once.
     """
 
     def command(self, speed: float, steering: float) -> None:

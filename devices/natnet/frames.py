@@ -14,7 +14,7 @@ LONGEST_PAUSE = 0.1  # between the caller reading its clock and polling
 JUMP = 0.5  # a delay this much above the usual means that Motive's time has started afresh
 
 
-def world_pose(body: RawBody, up_axis: str) -> Pose:
+def world_pose(body: RawBody | Pose, up_axis: str | None) -> Pose:
     """A body's pose with z up."""
     if up_axis == "z":
         return Pose(body.position, body.quaternion)
@@ -29,7 +29,7 @@ class FrameConverter:
     ties Motive's running time to ours, which takes out the jitter but not the shortest transit time.
     """
 
-    def __init__(self, up_axis: str) -> None:
+    def __init__(self, up_axis: str | None) -> None:
         self.clock = ClockMap()
         self.ticks_per_second: int | None = None
         self._up_axis = up_axis

@@ -15,7 +15,7 @@ FORESIGHT = 0.5  # how long a car's last velocity says where to expect it
 SURPRISE = 0.02  # a pose that is taken though this far from where it was expected may prove an outlier
 STEEPEST = 1.0  # rad; no car on a floor points further up or down
 PLAYBACK = "Motive is in Edit mode, playing a take back: put it in Live mode"
-WRONG_AXIS = "set `optitrack.up_axis` to the up axis in Motive's streaming settings"
+WRONG_AXIS = "set `optitrack.up_axis` to the poses' up axis, which Motive has in its streaming settings"
 
 
 class _Fix(Struct, frozen=True):
@@ -52,7 +52,7 @@ class _Car:
     def __init__(self, device: Device, settle: float) -> None:
         self.body = device.rigid_body
         self.rear_axle = device.rear_axle.pose()
-        self.why_missing: str | None = "no frame has come from Motive"
+        self.why_missing: str | None = "no frame has come from Motive or the pose source"
         self._trusted: _Track | None = None
         self._doubted: _Track | None = None
         self._former: _Track | None = None
@@ -144,7 +144,7 @@ class Tracker:
                 continue
             pose = found[0].pose @ car.rear_axle
             if not (found[0].tracked and math.isfinite(sum(pose.position) + sum(pose.quaternion))):
-                car.why_missing = (
+                car.why_missing = found[0].why_lost or (
                     f"Motive has lost rigid body `{car.body}`: uncover its markers, or move it into view"
                 )
             elif abs(tilt := pitch(pose)) > STEEPEST:

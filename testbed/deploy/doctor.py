@@ -19,6 +19,7 @@ from testbed.deploy.findings import Finding, verdict
 from testbed.deploy.fleet import Fleet, Member, choose, each
 from testbed.deploy.imports import damage_findings, import_findings
 from testbed.deploy.needs import Facts, lacks_torch, obstacle, own_packages
+from testbed.deploy.ros_checks import ros_findings
 from testbed.deploy.ssh import Dialler
 from testbed.deploy.staging import unwritable
 from testbed.errors import InputError, LabError
@@ -108,6 +109,8 @@ def _examine(member: Member, answers: Answers, port: Finding | None) -> Iterator
             yield from import_findings(member, facts)
     if member.device and lab.backend == "hardware":
         yield from _equipment(member, member.device, facts)
+    status = answers.get(member.name)
+    yield from ros_findings(member, facts, status.problem if status else None)
     yield _agent(member, answers)
 
 
@@ -202,6 +205,8 @@ def _files(lab: Lab, name: str) -> Iterator[Finding]:
 
 
 def _rigid_bodies(lab: Lab, names: list[str], answers: Answers) -> Iterator[Finding]:
+    if lab.backend == "hardware" and lab.inventory.optitrack.driver == "ros2":
+        return  # its topics are among the mocap agent's findings
     if status := answers.get(MOCAP):
         bodies = status.bodies
         if status.problem and not bodies:

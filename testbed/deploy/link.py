@@ -17,11 +17,11 @@ from testbed.errors import LabError
 
 PATIENCE = 30.0
 UPLOAD_PATIENCE = 900.0  # a Pi unpacks wheels onto an SD card
-SLOW = {"inspect", "commit", "try_import"}  # these may read a whole venv from one
+SLOW = {"inspect", "commit", "try_import", "try_ros"}  # these may read a whole venv from one
 LOOKING = {"state", "describe", "inspect", "read_log"}
 
 # In the order in which they import each other.
-MODULES = "seals environment store history supervision service facts claims boot session".split()  # noqa: SIM905
+MODULES = "seals environment ros store history supervision service facts claims boot session".split()  # noqa: SIM905
 
 # Any Python can run this far, so one that is too old says so. The steward's modules follow on standard input.
 BOOTSTRAP = """\

@@ -18,6 +18,7 @@ from testbed.deploy.needs import (
     obstacle,
     uses_system_packages,
 )
+from testbed.deploy.ros_checks import check_ros
 from testbed.deploy.steward.seals import SEAL, checksum
 from testbed.deploy.wheelhouse import Wheelhouse, short_hash
 from testbed.errors import LabError
@@ -53,6 +54,7 @@ class Stager:
         process, facts = self._processes[member.name], member.facts()
         if problem := unwritable(facts):
             raise LabError(problem)
+        check_ros(member, facts)
         venv = self._venv(member, facts)
         self._put(member, facts, "release", self._release, self._code)
         own: dict[str, Path | bytes] = {

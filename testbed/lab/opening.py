@@ -18,6 +18,7 @@ from testbed.lab.latch import INVENTORY_NAME
 from testbed.lab.latch import STATE_NAME as STATE_NAME
 from testbed.lab.plugin_files import Problem as Problem
 from testbed.lab.plugin_files import plugin_problems
+from testbed.lab.ros_settings import ros_problems, with_ros
 from testbed.schema.inventory import Backend, Camera, Inventory, Ssh
 
 TEMPLATE = Path(__file__).parents[1] / "template"
@@ -96,12 +97,14 @@ def open_lab(
     document = read_document(file)
     if backend is not None:
         document.override("backend", backend)
-    return Lab(document.convert(Inventory, check=partial(_problems, folder=folder)), file.absolute(), folder)
+    checked = document.convert(Inventory, check=partial(_problems, folder=folder))
+    return Lab(with_ros(checked), file.absolute(), folder)
 
 
 def _problems(inventory: Inventory, folder: Path) -> Iterator[Problem]:
     """What is wrong across the inventory's sections."""
     yield from plugin_problems(inventory, folder)
+    yield from ros_problems(inventory)
     bodies: dict[str | int, str] = {}
     for name, device in inventory.devices.items():
         here = ("devices", name)

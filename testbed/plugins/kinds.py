@@ -27,20 +27,35 @@ class Kind(NamedTuple):
 # The inventory's kinds are here, by name, so that a lab can be checked and deployed with no driver loaded.
 POSE_SOURCE = Kind(
     "pose source",
-    {"natnet": "devices.natnet.client:NatNetClient", "natnetclient": "devices.natnet.legacy:LegacyClient"},
+    {
+        "natnet": "devices.natnet.client:NatNetClient",
+        "natnetclient": "devices.natnet.legacy:LegacyClient",
+        "ros2": "devices.ros2.poses:RosPoses",
+    },
     ("poll",),
     per_run=False,
 )
 DRIVE = Kind(
     "drive",
-    {"kmc": "devices.uart.kmc:Kmc", "twist": "devices.uart.twist:Twist", "vesc": "devices.uart.vesc:Vesc"},
+    {
+        "kmc": "devices.uart.kmc:Kmc",
+        "twist": "devices.uart.twist:Twist",
+        "vesc": "devices.uart.vesc:Vesc",
+        "ros2": "devices.ros2.drive:RosDrive",
+    },
     ("poll", "command", "stop"),
     per_run=False,
 )
 IMU = Kind(
     "imu",
-    {"bno08x-rvc": "devices.uart.imus:Bno08xRvc", "witmotion": "devices.uart.imus:WitMotion"},
+    {
+        "bno08x-rvc": "devices.uart.imus:Bno08xRvc",
+        "witmotion": "devices.uart.imus:WitMotion",
+        "ros2": "devices.ros2.sensors:RosImu",
+    },
     ("poll",),
     per_run=False,
 )
-SENSOR = Kind("sensor", {"range": "devices.drivers.ranging:Range"}, ())
+SENSOR = Kind(
+    "sensor", {"range": "devices.drivers.ranging:Range", "ros2": "devices.ros2.sensors:RosSensor"}, ()
+)

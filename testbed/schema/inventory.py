@@ -68,6 +68,16 @@ class Ssh(Section, frozen=True):
     python: str | None = None  # the device's interpreter, if not python3
 
 
+class Ros(Section, frozen=True):
+    """How a machine reaches ROS 2. What a device or `optitrack` leaves out comes from the lab's `ros:`."""
+
+    profile: Literal["f1tenth", "kaist"] | None = None  # whose topics the drivers take unless told others
+    setup: str | list[str] | None = None  # files to source on that machine
+    domain: Annotated[int, Meta(ge=0, le=232)] | None = None
+    python: str | None = None  # ROS's interpreter, if not python3
+    frame: str | None = None  # the name of the world's frame
+
+
 class OptiTrack(Section, frozen=True):
     """The PC that runs Motive, and how it streams; or another source of ground truth."""
 
@@ -76,13 +86,16 @@ class OptiTrack(Section, frozen=True):
     data_port: Port = 1511  # used only when the server does not announce its own (before NatNet 3.0)
     group: str = "239.255.42.99"  # likewise
     interface: str | None = None  # name or address of the hub's interface that faces Motive
-    driver: str = "natnet"  # or natnetclient, or a plug-in
+    driver: str = "natnet"  # or natnetclient, ros2 or a plug-in
     transport: Literal["unicast", "multicast"] = "unicast"
-    up_axis: Literal["y", "z"] = "y"
+    up_axis: Literal["y", "z"] | None = None  # when left out, z for ros2 and y for the others
     record_takes: bool = False  # start and stop a Motive take named after each run
     options: Options = {}  # a plug-in's
+    ros: Ros | None = None
 
     def __post_init__(self) -> None:
+        if self.up_axis is None:
+            force_setattr(self, "up_axis", "z" if self.driver == "ros2" else "y")
         check_options(self.options)
         if self.driver.lower() in ("natnet", "natnetclient"):
             force_setattr(self, "driver", self.driver.lower())
@@ -225,6 +238,7 @@ class Device(Section, frozen=True):
     ssh: Ssh = field(default_factory=Ssh)
     packages: list[str] = []  # more pip requirements, such as a package that adds a drive board
     environment: dict[str, str | int] = {}  # variables for its agent, on its own host
+    ros: Ros | None = None
     rigid_body: str | int | None = None  # its name or id in Motive
     rear_axle: Placement = field(default_factory=Placement)  # in the rigid body's frame, z up
     wheelbase: Positive = 0.17
@@ -313,6 +327,7 @@ class Inventory(Section, frozen=True):
     safety: Safety = field(default_factory=Safety)
     hub: Hub = field(default_factory=Hub)
     ssh: Ssh = field(default_factory=Ssh)
+    ros: Ros | None = None
     optitrack: OptiTrack = field(default_factory=OptiTrack)
     noise: str | None = None  # figures from `calibration.noise`, for the robust estimator
     devices: dict[str, Device] = {}

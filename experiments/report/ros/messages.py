@@ -1,6 +1,5 @@
 """Standard ROS 2 messages, as Humble defines them; later distributions have kept these types as they were."""
 
-import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ from rosbags.interfaces import Nodetype
 from rosbags.typesys import Stores, get_typestore
 
 from testbed.geometry import Pose
+from testbed.schema.ros import ros_name
 
 STORE = get_typestore(Stores.ROS2_HUMBLE)
 WORLD = "map"
@@ -100,15 +100,10 @@ def markers(stamp: int, shapes: list[Message]) -> Message:
 def ros_names(names: Iterable[str]) -> dict[str, str]:
     """For each name a different one that ROS allows in a topic, and the same one if it does."""
     allowed: dict[str, str] = {}
-    for name in sorted(set(names), key=lambda name: (_allowed(name) != name, name)):
-        stem = choice = _allowed(name)
+    for name in sorted(set(names), key=lambda name: (ros_name(name) != name, name)):
+        stem = choice = ros_name(name)
         number = 1
         while choice in allowed.values():
             choice = f"{stem}_{(number := number + 1)}"
         allowed[name] = choice
     return allowed
-
-
-def _allowed(name: str) -> str:
-    stem = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")
-    return stem if stem[:1].isalpha() else f"device_{stem}".rstrip("_")

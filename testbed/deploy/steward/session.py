@@ -15,6 +15,7 @@ from testbed.deploy.steward.claims import Claims
 from testbed.deploy.steward.environment import try_import
 from testbed.deploy.steward.facts import cameras, describe, knock, reach, serial_port, uarts
 from testbed.deploy.steward.history import Setup
+from testbed.deploy.steward.ros import try_ros
 from testbed.deploy.steward.service import Service, folders_in_use, folders_of
 from testbed.deploy.steward.store import Refusal, Store
 
@@ -52,6 +53,7 @@ class Steward:
             "introduce": self._introduce,
             "describe": partial(describe, root),
             "try_import": try_import,
+            "try_ros": try_ros,
             "reach": reach,
             "knock": knock,
             "serial_port": serial_port,
