@@ -75,7 +75,7 @@ class Onboard:
     def waiting_for(self, now: float) -> str | None:
         """What is still needed to know where the standing car is."""
         if len(self._fixes) < STANDING_FIXES / 2 or now - self._fixes[-1].captured > 2 * MAX_AGE:
-            return "its position from OptiTrack"
+            return "its position from ground truth"
         if self._has_imu and (len(self._yaws) < 5 or now - self._yaws[-1].captured > 2 * MAX_AGE):
             return "IMU readings"
         return None

@@ -44,7 +44,7 @@ def _parse() -> argparse.Namespace:
     add("--frames", type=_positive(int), metavar="N", help="end after N readings of each part")
     add("--seconds", type=_positive(float), metavar="S", help="end after S seconds (default: 3 if piped)")
     add("--json", action="store_true", help="print every reading as a line of JSON")
-    add("--only", choices=["drive", "imu", "camera"], help="read one part of the device")
+    add("--only", choices=["drive", "imu", "camera", "sensor"], help="read one part of the device")
     add("--no-detect", dest="detect", action="store_false", help="run a real camera without its detector")
     add(
         "--out", type=Path, metavar="FILE", help="where a camera's annotated frame goes (default: DEVICE.png)"

@@ -8,8 +8,10 @@ from typing import Any, Protocol
 
 import msgspec
 
+from devices.drivers.guarded import Guarded
 from devices.natnet import Tracker
-from devices.readings import DriveReading, ImuReading, MocapFrame, Sightings
+from devices.readings import DriveReading, ImuReading, MocapFrame, Observation, Sightings
+from devices.ros2.link import STARTING, Channel
 from testbed.schema.inventory import Device
 
 
@@ -40,7 +42,7 @@ class Feed(ABC):
     def poll(self, now: float) -> Sequence[Any]:
         """The new readings."""
         readings = self.read(now)
-        if readings or self._heard is None:
+        if readings or self._heard is None or self.is_starting():
             self._heard = now
         if readings:
             self.latest = readings[-1]
@@ -51,6 +53,10 @@ class Feed(ABC):
     def read(self, now: float) -> Sequence[Any]:
         """Poll the driver."""
         return self.driver.poll(now)
+
+    def is_starting(self) -> bool:
+        """Whether it is too early to hold its silence against it."""
+        return STARTING in (self.driver.problem or "")
 
     def failed(self, now: float) -> bool:
         """Whether nothing has come for too long."""
@@ -64,7 +70,13 @@ class Feed(ABC):
         """The rate and the last reading."""
         span = self._recent[-1] - self._recent[0]
         rate = f"{(len(self._recent) - 1) / span:5.1f}" if span > 0 else "    -"
-        return f"{self.name:<9} {rate} Hz  {self.describe()}"
+        topics = "".join(f"\n{'':10}{channel}" for channel in self.channels() if not channel.problem)
+        return f"{self.name:<9} {rate} Hz  {self.describe()}{topics}"
+
+    def channels(self) -> list[Any]:
+        """Its ROS 2 topics, if it has any."""
+        own = getattr(self.driver.driver, "channels", ()) if isinstance(self.driver, Guarded) else ()
+        return [channel for channel in own if isinstance(channel, Channel) and channel.topic.use != "latched"]
 
     def as_json(self, reading: Any) -> dict[str, Any]:
         """A reading as a line of `--json`."""
@@ -119,6 +131,24 @@ class CameraFeed(Feed):
         return (f"cars at {', '.join(cars)}" if cars else "no car found") + dropped + late
 
 
+class SensorFeed(Feed):
+    """A provider's last measurement."""
+
+    name = "sensor"
+    patience = 2.0
+    latest: Observation
+
+    def problem(self) -> str:
+        return self.driver.problem or "the sensor has measured nothing: put a car in its view."
+
+    def describe(self) -> str:
+        seen = self.latest
+        values = (f"{value:+.3f} ± {math.sqrt(seen.V[row][row]):.3f}" for row, value in enumerate(seen.y))
+        return (
+            f"{'range' if seen.anchor else 'measured'} {'  '.join(values)} of {seen.vehicle or 'the target'}"
+        )
+
+
 class MocapFeed(Feed):
     """Every rigid body, and which of the inventory's cars have no pose."""
 
@@ -137,9 +167,19 @@ class MocapFeed(Feed):
             self._tracker.update(frame)
             self._age = now - frame.captured
             self._first = now if self._first is None else self._first
+        if self.channels():  # ROS has no frames of its own, so one with nobody in it shows nothing
+            return (
+                []
+                if self.is_starting()
+                else [one for one in frames if any(body.tracked for body in one.bodies)]
+            )
         if self._first is not None and now - self._first < self.patience / 2:  # the names may be on their way
             return [frame for frame in frames if all(body.name is not None for body in frame.bodies)]
         return frames
+
+    def problem(self) -> str:
+        reasons = dict.fromkeys(self._tracker.missing().values()) if self.channels() else ()
+        return " ".join(f"{why}." for why in reasons) or super().problem()
 
     def as_json(self, reading: MocapFrame) -> dict[str, Any]:
         bodies = [

@@ -2,13 +2,15 @@
 
 import select
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
 from devices.agents.peripherals import virtual_camera
-from devices.drivers.opening import open_drive, open_imu, open_poses
-from devices.probe.feeds import CameraFeed, DriveFeed, Feed, ImuFeed, MocapFeed
+from devices.drivers.guarded import EmulatedSensor
+from devices.drivers.opening import open_drive, open_imu, open_poses, open_sensor, open_virtual_sensor
+from devices.probe.feeds import CameraFeed, DriveFeed, Feed, ImuFeed, MocapFeed, SensorFeed
 from devices.virtual.camera import VirtualCamera
 from devices.virtual.wires import WiredWorld, wired_device, wired_optitrack
 from devices.vision import open_camera
@@ -52,8 +54,8 @@ class Rig(ExitStack):
         super().__init__()
         self.feeds: list[Feed] = []
         self._site = site
-        self._filenos: list[int] = []
-        self._cameras: dict[str, VirtualCamera] = {}
+        self._filenos: Callable[[], list[int]] = list
+        self._eyes: dict[str, VirtualCamera | EmulatedSensor] = {}
         self._world: WiredWorld | None = None
         self.camera: VirtualCamera | LiveCamera | None = None
         if site.backend != "hardware":
@@ -66,7 +68,7 @@ class Rig(ExitStack):
         if config is None:
             raise InputError("only the hub reads OptiTrack: probe it there, with the inventory.")
         client = open_poses(config)
-        self._filenos = client.filenos()
+        self._filenos = client.filenos
         self._add(MocapFeed(client, self._site.devices))
 
     def open_device(self, name: str, only: str | None, detect: bool) -> None:
@@ -77,10 +79,12 @@ class Rig(ExitStack):
             )
         device = self._site.devices[name]
         parts = [
-            part for part in ("drive", "imu", "camera") if getattr(device, part) and only in (None, part)
+            part
+            for part in ("drive", "imu", "camera", "sensor")
+            if getattr(device, part) and only in (None, part)
         ]
         if not parts:
-            raise InputError(f"{name} has no {only or 'drive, imu or camera'} in the inventory.")
+            raise InputError(f"{name} has no {only or 'drive, imu, camera or sensor'} in the inventory.")
         if self._world:
             device = wired_device(name, device, self._world.wires, LOOPBACK)
         if "drive" in parts:
@@ -89,20 +93,25 @@ class Rig(ExitStack):
             self._add(ImuFeed(open_imu(device, name)))
         if "camera" in parts:
             self._open_camera(name, detect)
+        if "sensor" in parts and self._world:
+            self._eyes[name] = emulated = open_virtual_sensor(device, name, 0)
+            self._add(SensorFeed(emulated))
+        elif "sensor" in parts:
+            self._add(SensorFeed(open_sensor(device, name)))
 
     def wait(self) -> float:
         """Let a moment pass, in which the virtual devices do their work, and give the time."""
-        select.select(self._filenos + (self._world.filenos() if self._world else []), [], [], TICK)
+        select.select(self._filenos() + (self._world.filenos() if self._world else []), [], [], TICK)
         if self._world:
             for scene, name in self._world.poll(time.monotonic()):
-                if name in self._cameras:
-                    self._cameras[name].expose(scene)
+                if name in self._eyes:
+                    self._eyes[name].expose(scene)
         return time.monotonic()
 
     def _open_camera(self, name: str, detect: bool) -> None:
         site, device = self._site, self._site.devices[name]
         if self._world:
-            self.camera = self._cameras[name] = virtual_camera(name, device, site.devices, 0, site.folder)
+            self.camera = self._eyes[name] = virtual_camera(name, device, site.devices, 0, site.folder)
         else:
             self.camera = open_camera(device, site.folder, detect)
         self._add(CameraFeed(self.camera))

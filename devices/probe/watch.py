@@ -38,7 +38,7 @@ def probe(options: Namespace) -> None:
             _show(working)
         _save_frame(rig, options.out or Path(f"{options.name}.png"))
         if failed := [feed.problem() for feed in rig.feeds if feed not in working]:
-            raise LabError("\n".join(failed))
+            raise LabError("\n".join(dict.fromkeys(failed)))
 
 
 def _watch(rig: Rig, frames: float, seconds: float, as_json: bool) -> None:
@@ -50,6 +50,8 @@ def _watch(rig: Rig, frames: float, seconds: float, as_json: bool) -> None:
             for number, reading in enumerate(feed.poll(now), first):
                 if as_json and number < frames:
                     print(json.dumps(feed.as_json(reading)), flush=True)
+        if any(feed.is_starting() for feed in rig.feeds):
+            started = now
         alive = [feed for feed in rig.feeds if not feed.failed(now)]
         wanted = frames if alive == rig.feeds else 1
         if all(feed.count >= wanted for feed in alive):

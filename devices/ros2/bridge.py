@@ -65,7 +65,7 @@ class End:
             self.open(next(iter(self.types)))
 
     def open(self, name: str) -> None:
-        """A best-effort subscriber hears every publisher, and a reliable publisher reaches every subscriber."""
+        """A best-effort subscriber hears any publisher, and a reliable publisher reaches either kind."""
         self.type, node, qos = name, self.bridge.node, QoSProfile(depth=100)
         try:
             self.kind = getattr(importlib.import_module(f"{name.split('/')[0]}.msg"), name.split("/")[-1])

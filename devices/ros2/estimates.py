@@ -1,4 +1,4 @@
-"""Publishes a target's estimate and bounds for the lab's own nodes, on the topics that an exported bag has."""
+"""Publishes a target's estimate and bounds for the lab's own nodes, on an exported bag's topics."""
 
 from typing import Any
 

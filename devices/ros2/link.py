@@ -1,4 +1,4 @@
-"""An agent's end of its bridge, which it starts, and replaces if that dies or freezes. Nothing here blocks."""
+"""An agent's end of its bridge, which it starts, and replaces if that dies or freezes."""
 
 import json
 import logging
@@ -80,6 +80,8 @@ class Link:
         self._users = 1
         self._failure: str | None = None
         self._line: socket.socket | None = None
+        self._unsent = self._unread = b""
+        self._beat = self._wrote = self._pumped = -math.inf
         self._start()
 
     @classmethod
@@ -153,7 +155,7 @@ class Link:
         )
         self._line.setblocking(False)
         self._unsent = self._unread = b""
-        self._beat = self._wrote = -math.inf
+        self._beat = -math.inf
         self._pumped = time.monotonic()
         self._due = self._pumped + SLOWEST_START
         for channel in self._channels:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from devices.natnet.frames import world_pose
 from devices.readings import MocapFrame
 from devices.ros2.frames import Frames
 from devices.ros2.source import Source, rotation, sane
@@ -58,7 +59,7 @@ class RosPoses(Source):
     def __init__(self, config: OptiTrack, context: Context, **typed: Any) -> None:
         options = options_of(PoseOptions, typed, config.ros)
         super().__init__(config, "optitrack", options, context)
-        self._names, self._y_up = options.bodies, config.up_axis == "y"
+        self._names, self._up_axis = options.bodies, config.up_axis
         self._frames = Frames(options.bodies, self._why_lost)
         self._world = config.ros.frame if config.ros else None
         self._tree = Tree(self._world) if self.channels and TF in self.channels[0].topic.types else None
@@ -100,10 +101,7 @@ class RosPoses(Source):
             self._invalid.add(name)
             return
         self._invalid.discard(name)
-        if self._y_up:
-            (x, y, z), (qx, qy, qz, qw) = pose.position, pose.quaternion
-            pose = Pose((x, -z, y), (qx, -qz, qy, qw))
-        self._frames.add(name, captured, arrived, pose)
+        self._frames.add(name, captured, arrived, world_pose(pose, self._up_axis))
 
     def _why_lost(self, name: str) -> str:
         channel = self.channels[0 if self._tree else self._names.index(name)]

@@ -46,6 +46,6 @@ class Stamps:
         if self._troubles < 20:
             return None
         return (
-            f"{topic} comes late for its stamps. Check the network's load; if its clock stands, runs slow as a "
-            "simulator's may, or is not synchronized, set the option `stamps: arrival`."
+            f"{topic} comes late for its stamps. Check the network's load; if its clock stands, runs slow "
+            "as a simulator's may, or is not synchronized, set the option `stamps: arrival`."
         )

@@ -13,20 +13,34 @@ READING_PERIOD = 0.02  # of the encoder
 SOME_WAY = 0.08
 ASKEW = 0.8  # rad between where a car points and where it goes
 STARTING = 1.0  # seconds that a motor may take to start
+# With no encoder, a car whose pose stands may be driving unseen. It gets this far, and this long if it was
+# moving or was at rest.
+UNSEEN_WAY, UNSEEN_MOVING, UNSEEN_STARTING = 0.15, 0.25, 0.5
+STILL = 0.01
 
 SCALE = "Check the board's gearing in `drive.options`, and run `python -m calibration.car`"
-BODY = "Check that `rigid_body` names this car's body, and that it follows the car in Motive"
+BODY = "Check that `rigid_body` names this car's body, and that it follows the car in Motive or on its topic"
 STUCK = f"Its rigid body is likely stuck or another car's, unless its wheels are off the floor. {BODY}"
 SLIPS = f"Its wheels slip, or the scale of its speed is wrong. {SCALE}"
 BACKWARDS = "It went backwards: its motor is reversed (`drive.options`), or `rear_axle.yaw` is off by π"
 SIDEWAYS = "It did not go the way that its rigid body points: correct `rear_axle.yaw`"
-COUNTS_BACKWARDS = "Its encoder counts backwards: check the board's motor settings, and `drive.driver`"
-DISOBEYS = "Its drive board does not obey: check `drive.driver` and the board's own settings"
+COUNTS_BACKWARDS = (
+    "Its encoder counts backwards: check the board's motor settings and `drive.driver`, or with ros2, "
+    "`speed_sign` in `drive.options`"
+)
+DISOBEYS = (
+    "Its drive board does not obey: check `drive.driver` and the board's own settings, and that no joystick "
+    "or other program commands it"
+)
 PUSHED = f"It was pushed, the scale of its speed is wrong, or the body is another car's. {BODY}"
 ENCODER = f"Its encoder has failed, or the scale of its speed is wrong. {SCALE}"
 STALLED = (
     "The car does not move: its motor is likely stalled, off or below its dead band. Check its power, raise "
     "`speed`, or measure the dead band with `python -m calibration.car`"
+)
+STUCK_OR_STALLED = (
+    "It reports no speed, so either its pose is frozen or another car's, or its motor is stalled, off or "
+    f"below its dead band. {BODY}. If the car stood, check its power, and that no joystick outranks us"
 )
 
 
@@ -40,10 +54,31 @@ class DistanceCheck:
 
     def judge(self) -> str | None:
         """What is wrong at the newest moment, if anything."""
+        if found := self._unseen():
+            return f"ground truth and {self._name} disagree: {found}"
         for seconds in WINDOWS:
             if (then := self._accounts.ago(seconds)) and (found := self._since(then)):
                 return f"ground truth and {self._name} disagree: in {seconds:g} s {found}"
         return None
+
+    def _unseen(self) -> str | None:
+        """With no encoder, a frozen pose looks like a motor that stands, so neither is waited for."""
+        moments = self._accounts.moments
+        now = then = moments[-1]
+        if now.own.counted is not None or self._may_stand:
+            return None
+        patience = UNSEEN_STARTING
+        for earlier in reversed(moments):
+            if not earlier.own.speed:
+                break
+            if abs(earlier.sight.position - now.sight.position) > STILL:
+                patience = UNSEEN_MOVING
+                break
+            then = earlier
+        seconds, told = now.time - then.time, now.own.told - then.own.told
+        if seconds < patience - 1e-3 or abs(told) < UNSEEN_WAY:
+            return None
+        return f"in {seconds:.1f} s it was told to drive {told:.2f} m and truth stood. {STUCK_OR_STALLED}"
 
     def _since(self, then: Moment) -> str | None:
         now = self._accounts.moments[-1]
@@ -75,7 +110,9 @@ class DistanceCheck:
         since = accounts.moments[-1].time - seconds
         throughout = all(moment.own.speed for moment in accounts.moments if moment.time >= since)
         wheels_stand = counted is None or abs(counted) < max(abs(told) / 2, self._noise(seconds) / 2)
-        return STALLED if throughout and wheels_stand and accounts.is_stuck() else None
+        if not (throughout and wheels_stand and accounts.is_stuck()):
+            return None
+        return STUCK_OR_STALLED if counted is None else STALLED
 
     def _against_encoder(self, seconds: float, way: complex, counted: float) -> str | None:
         moved, noise = abs(way), self._noise(seconds)

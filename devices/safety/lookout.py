@@ -71,7 +71,7 @@ class Lookout:
                     f"was last seen at {place} at {abs(last.velocity):.2f} m/s, and may still be moving"
                 )
             elif speed is None and check.finding:
-                doubts[name] = "may still be moving: it is silent, and its ground truth is in doubt"
+                doubts[name] = "may still be moving: it reports no speed, and its ground truth is in doubt"
         return doubts
 
     def _own_speed(self, name: str, now: float) -> float | None:

@@ -1,4 +1,4 @@
-"""Why a ROS 2 topic is silent, from what a bridge sees of it. Agents, the probe and `fab doctor` share this."""
+"""Why a ROS 2 topic is silent, from what a bridge sees of it; for agents, the probe and `fab doctor`."""
 
 import difflib
 

@@ -1,4 +1,4 @@
-"""`driver: ros2` in an inventory: each driver's options, the profiles, and the topics that follow from them."""
+"""`driver: ros2` in an inventory: each driver's options, the profiles, and the topics that follow."""
 
 import re
 from typing import Any, Literal, TypeVar
@@ -181,7 +181,8 @@ def parts_of(owner: Device | OptiTrack) -> dict[str, Options]:
 def topics_of(owner: Device | OptiTrack, part: str) -> list[Topic]:
     """Those of one of `parts_of`. Raises `ValueError` for a mistake."""
     device = owner if isinstance(owner, Device) else None
-    options: Any = options_of(OPTIONS[part], parts_of(owner)[part], owner.ros, device and device.rigid_body)
+    body = device.rigid_body if device else None
+    options: Any = options_of(OPTIONS[part], parts_of(owner)[part], owner.ros, body)
     ranges = [device.sensor.position is not None] if device and device.sensor and part == "sensor" else []
     topics: list[Topic] = options.topics(*ranges)
     for topic in topics:

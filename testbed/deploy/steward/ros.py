@@ -46,8 +46,11 @@ def start_bridge(
         env["PATH"] = ":".join(entry for entry in env.get("PATH", os.defpath).split(":") if entry != own)
     ours, theirs = socket.socketpair()
     with theirs:
-        command = ["bash", "-c", LAUNCH, "bridge", *map(os.path.expanduser, arguments)]
-        return Popen(command, stdin=theirs, stdout=log, stderr=log, env=env, start_new_session=True), ours
+        # With a socket for input, bash would read ~/.bashrc.
+        command = ["bash", "--norc", "-c", LAUNCH, "bridge", *map(os.path.expanduser, arguments)]
+        return Popen(
+            command, stdin=theirs.fileno(), stdout=log, stderr=log, env=env, start_new_session=True
+        ), ours
 
 
 def why_ended(log: IO[bytes]) -> str:
