@@ -60,7 +60,6 @@ class End:
         self.heard: deque[tuple[float, float | None]] = deque(
             maxlen=100
         )  # when, and how long after its stamp
-        self.frames: set[str] = set()
         if len(self.types) == 1:
             self.open(next(iter(self.types)))
 
@@ -87,7 +86,7 @@ class End:
             stamp = part.header.stamp.sec + part.header.stamp.nanosec / 1e9
             rows.append([stamp, *(read(part, path) for path in self.types[self.type])])
             if part is not message:
-                self.frames.add(part.child_frame_id.lstrip("/"))
+                self.bridge.frames.add(part.child_frame_id.lstrip("/"))
         self.heard.append((now, wall - rows[0][0] if rows and rows[0][0] else None))
         self.bridge.say({"key": self.key, "at": now, "wall": wall, "rows": rows})
 
@@ -126,7 +125,7 @@ class End:
             "silent": now - self.heard[-1][0] if self.heard else None,
             "rate": (len(self.heard) - 1) / span if span else 0.0,
             "offset": min((delay for _, delay in self.heard if delay is not None), default=None),
-            "frames": sorted(self.frames),
+            "frames": sorted(self.bridge.frames),
         }
 
 
@@ -140,6 +139,7 @@ class Bridge:
         self.line = line
         self.ends: dict[int, End] = {}
         self.unopened: deque[Any] = deque()
+        self.frames: set[str] = set()  # that any transform has named
         self.moving: End | None = None
         self.owed: list[End] = []  # stops that are yet to be repeated
         self.obeyed = self.stopped = self.repeated = 0.0

@@ -178,7 +178,7 @@ class Link:
             inbox = self._channels[said["key"]].inbox
             inbox.extend(Heard(said["at"], said["wall"], row[0], row[1:]) for row in said["rows"])
         elif "beat" in said:
-            self._beat, self.stopped = max(self._beat, said["beat"]), said["stopped"]
+            self._beat, self.stopped = max(self._beat, said["beat"]), max(self.stopped, said["stopped"])
             self.up_since, self._failure = min(self.up_since, self._pumped), None
         else:
             for key, state in said["topics"].items():

@@ -29,13 +29,15 @@ def ros_findings(member: Member, facts: Facts, reported: str | None) -> Iterator
     """Nothing is published. What its running agent has `reported` is not said again."""
     if (owner := _owner(member)) is None:
         return
-    topics = [topic for part in parts_of(owner) for topic in topics_of(owner, part) if topic.use != "latched"]
+    topics = [topic for part in parts_of(owner) for topic in topics_of(owner, part)]
     if "error" in (found := _try(member, owner, facts, topics, LISTEN)):
         yield Finding("problem", found["error"])
         return
     yield Finding("ok", f"rclpy runs on {found['python']}, with {found['middleware']}")
     for key, topic in enumerate(topics):
         state = msgspec.convert(found["topics"].get(str(key), {}), TopicState)
+        if topic.use == "latched":
+            continue
         if (problem := diagnose(topic, state)) is None:
             yield Finding("ok", describe(topic, state))
         elif topic.key.endswith("odometry") and "sends nothing" in problem and not member.state.running:

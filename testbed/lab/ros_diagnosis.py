@@ -29,7 +29,7 @@ class TopicState(Struct, frozen=True):
     silent: float | None = None  # seconds since its last message, if it has had one
     rate: float = 0.0
     offset: float | None = None  # this machine's wall clock less the stamp, at the least of late
-    frames: list[str] = []  # that its transforms have named
+    frames: list[str] = []  # that any transform has named
 
 
 def diagnose(topic: Topic, state: TopicState) -> str | None:

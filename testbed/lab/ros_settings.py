@@ -6,7 +6,7 @@ from msgspec.structs import asdict, replace
 
 from testbed.lab.plugin_files import Problem
 from testbed.schema.inventory import Device, Inventory, OptiTrack, Placement, Ros
-from testbed.schema.ros import parts_of, topics_of
+from testbed.schema.ros import domain_of, parts_of, topics_of
 
 
 def with_ros(inventory: Inventory) -> Inventory:
@@ -31,6 +31,11 @@ def _over(lab: Ros | None, own: Ros | None) -> Ros:
     return replace(lab or Ros(), **given)
 
 
+def _set_apart(device: Device) -> bool:
+    """Whether a variable of its own, such as ROS_LOCALHOST_ONLY, may keep its topics from other cars."""
+    return any(variable.startswith("ROS_") for variable in device.environment)
+
+
 def ros_problems(inventory: Inventory) -> Iterator[Problem]:
     """What is wrong with the `ros2` drivers' options. It needs no ROS."""
     inventory = with_ros(inventory)
@@ -46,7 +51,12 @@ def ros_problems(inventory: Inventory) -> Iterator[Problem]:
                 continue
             if getattr(getattr(owner, part, None), "port", ""):
                 yield (*place, "port"), "`ros2` has topics and no port; remove this"
-            if part == "drive" and owner.ros is not None:
-                topic = topics[0].name
-                if (other := commanded.setdefault((owner.ros.domain, topic), name)) != name:
+            if (car := parts_of(owner)[part].get("vehicle")) and car not in inventory.devices:
+                yield (
+                    (*place, "options", "vehicle"),
+                    f"there is no such car; name one of {', '.join(inventory.devices)}",
+                )
+            if part == "drive" and isinstance(owner, Device) and not _set_apart(owner):
+                topic, domain = topics[0].name, domain_of(owner.ros or Ros())
+                if (other := commanded.setdefault((domain, topic), name)) != name:
                     yield place, f"{other} obeys {topic} too; give each car its own `topic` or `ros.domain`"

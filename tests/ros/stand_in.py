@@ -140,7 +140,7 @@ class F1tenth(Lab):
 
 
 class Kaist(Lab):
-    """Best effort, no speed, no quaternion, and everything of the car's centre."""
+    """Best effort at 25 Hz, no speed, no quaternion, and everything of the car's centre."""
 
     def __init__(self, log):
         super().__init__(log)
@@ -157,7 +157,8 @@ class Kaist(Lab):
         position.x = self.x + WHEELBASE / 2 * math.cos(self.yaw)
         position.y = self.y + WHEELBASE / 2 * math.sin(self.yaw)
         angles.x, angles.z, angles.w = 1.57, self.yaw, 1.0
-        self.publish("/CAV_01", pose)
+        if self.ticks % 2:
+            self.publish("/CAV_01", pose)
 
 
 class Other(Lab):

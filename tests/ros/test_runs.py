@@ -16,6 +16,7 @@ from tests.testbed.deploy.labs import PYTHON, Site
 
 pytestmark = pytest.mark.ros
 
+KILL, FREEZE = signal.SIGKILL, signal.SIGSTOP
 ROS2 = {"driver": "ros2"}
 CAMERA = {"kind": "ros2", "options": {"topic": "/camera/target", "latency": 0.04}}
 BEACON = {"kind": "ros2", "position": [0, 2, 0.5], "options": {"topic": "/uwb/range"}}
@@ -46,10 +47,10 @@ def site(island, sshd, tmp_path_factory):
         yield site
 
 
-@pytest.fixture(scope="module", params=LABS)
+@pytest.fixture(scope="class")
 def car(request, island, sshd, site):
-    """The stand-in, with `site` deployed beside it. `doctor` is what was found before that."""
-    ros, devices = LABS[request.param]
+    """The class's stand-in, with `site` deployed beside it. `doctor` is what was found before that."""
+    ros, devices = LABS[profile := request.cls.profile]
     host = {"host": island.address, "ssh": sshd.login | {"python": PYTHON}}
     devices = {
         name: device | host
@@ -64,17 +65,12 @@ def car(request, island, sshd, site):
     site.roots |= dict.fromkeys(devices, sshd.home / "smc-testbed")
     site.save()
     site.fill_wheelhouses()
-    with StandIn(island, request.param, ros.get("domain", 100), site.folder) as node:
-        node.profile = request.param
-        if node.profile == "f1tenth":
+    with StandIn(island, profile, ros.get("domain", 100), site.folder) as node:
+        if profile == "f1tenth":
             node.doctor, node.heard_from_doctor = site.fab("doctor").stdout, node.heard("command")
         site.fab("deploy")
         yield node
         site.fab("stop")
-
-
-def only(profile):
-    return pytest.mark.parametrize("car", [profile], indirect=True)
 
 
 def drive_off(site, car, out):
@@ -98,7 +94,8 @@ def first_stop(car, since):
     return stops[0] - since
 
 
-def test_degrade_gps(site, car, tmp_path):
+def degrade_gps(site, car, tmp_path):
+    """Check all that holds under both profiles, and give the service's figures."""
     began = time.monotonic()
     site.python("experiments.run", "degrade_gps", "--out", tmp_path / "run")
     summary = json.loads((tmp_path / "run/summary.json").read_text())
@@ -114,10 +111,6 @@ def test_degrade_gps(site, car, tmp_path):
     assert service["rmse"]["position"] <= 0.75 * service["onboard_rmse"]["position"]
     assert service["within_requested"]["position"] >= 0.95
     assert max(service["certified_median"][axis] for axis in "xy") <= 0.13
-    if car.profile == "f1tenth":
-        assert service["level_met"] >= 0.95
-    else:  # nothing measures its speed, so no bound on that is claimed
-        assert service["level_met"] == 0 and service["certified_median"]["speed"] > 0.35
 
     # The lab's own node got the estimate, of the rear axle, and its bound.
     estimates, bounds = car.heard("estimate", began), car.heard("certified", began)
@@ -131,19 +124,11 @@ def test_degrade_gps(site, car, tmp_path):
     ended = time.monotonic()
     time.sleep(1)
     assert not car.heard("command", ended)
+    return service
 
 
-STOPS = [
-    ("f1tenth", "agent", signal.SIGKILL),
-    ("f1tenth", "bridge", signal.SIGSTOP),
-    ("f1tenth", "agent and bridge", signal.SIGSTOP),
-    ("kaist", "agent", signal.SIGSTOP),
-    ("kaist", "bridge", signal.SIGKILL),
-]
-
-
-@pytest.mark.parametrize(("car", "victims", "how"), STOPS, indirect=["car"], scope="module")
-def test_the_stop_is_on_the_topic_within_half_a_second(site, car, victims, how, tmp_path):
+def time_to_stop(site, car, victims, how, tmp_path):
+    """Send that signal to the target's agent, its bridge or both, while the car drives."""
     with drive_off(site, car, tmp_path / "run") as run:
         supervisor = json.loads((site.service("target").folder / "running.json").read_text())["pid"]
         agent = child_of(supervisor, "devices.agents")
@@ -156,37 +141,61 @@ def test_the_stop_is_on_the_topic_within_half_a_second(site, car, victims, how, 
         for pid in pids:
             os.kill(pid, how)
         time.sleep(1)
-        for pid in pids if how == signal.SIGSTOP else ():  # and what they had yet to pass on stays unsaid
+        for pid in pids if how == FREEZE else ():  # and what they had yet to pass on stays unsaid
             with suppress(ProcessLookupError):
                 os.kill(pid, signal.SIGCONT)
         said = "".join(run.communicate())
     print(f"{victims}, {how.name}: {(delay := first_stop(car, struck)):.3f} s")
-    assert delay < 0.5 and run.returncode, said
+    assert run.returncode, said
     assert victims != "bridge" or "ROS 2 bridge" in said or "drive board" in said, said
+    return delay
 
 
-@only("f1tenth")
-def test_a_pose_topic_that_falls_silent_stops_the_car_and_is_named(site, car, tmp_path):
-    with drive_off(site, car, tmp_path / "run") as run, car.silenced("/vrpn_mocap/target/pose"):
-        struck = time.monotonic()
-        said = "".join(run.communicate())
-    assert first_stop(car, struck) < 0.6
-    assert "/vrpn_mocap/target/pose is silent" in said and "Motive" not in said, said
+class TestF1tenth:
+    profile = "f1tenth"
+
+    def test_degrade_gps(self, site, car, tmp_path):
+        assert degrade_gps(site, car, tmp_path)["level_met"] >= 0.95
+
+    @pytest.mark.parametrize(
+        ("victims", "how"), [("agent", KILL), ("bridge", FREEZE), ("agent and bridge", FREEZE)]
+    )
+    def test_the_stop_is_on_the_topic_in_time(self, site, car, victims, how, tmp_path):
+        assert time_to_stop(site, car, victims, how, tmp_path) < 0.5
+
+    def test_a_pose_topic_that_falls_silent_stops_the_car_and_is_named(self, site, car, tmp_path):
+        with drive_off(site, car, tmp_path / "run") as run, car.silenced("/vrpn_mocap/target/pose"):
+            struck = time.monotonic()
+            said = "".join(run.communicate())
+        assert first_stop(car, struck) < 0.6
+        assert "/vrpn_mocap/target/pose is silent" in said and "Motive" not in said, said
+
+    def test_doctor_goes_through_each_topic_and_deploy_refuses_a_host_without_ros(self, site, car):
+        assert not car.heard_from_doctor
+        for finding in (
+            "rclpy runs on",
+            "/drive reaches f1tenth",
+            "ahead of this machine's clock",
+            "it has no stamps",
+        ):
+            assert finding in car.doctor
+        assert "waits for a first command" in car.doctor
+        with site.changed(
+            site.inventory["devices"]["target"], imu=ROS2 | {"options": {"topic": "/sensors/imu"}}
+        ):
+            found = site.fab("doctor", "--only", "target", status=1).stdout
+        assert "/sensors/imu is silent, for its name" in found and "there is /sensors/imu/raw" in found
+        with site.changed(site.inventory["devices"]["target"], ros={"setup": []}):
+            assert "No module named 'rclpy'" in site.fab("deploy", "--only", "target", status=1).stderr
 
 
-@only("f1tenth")
-def test_doctor_goes_through_each_topic_and_deploy_refuses_a_host_without_ros(site, car):
-    assert not car.heard_from_doctor
-    for finding in (
-        "rclpy runs on",
-        "/drive reaches f1tenth",
-        "ahead of this machine's clock",
-        "it has no stamps",
-    ):
-        assert finding in car.doctor
-    assert "waits for a first command" in car.doctor
-    with site.changed(site.inventory["devices"]["target"], imu=ROS2 | {"options": {"topic": "/sensors/imu"}}):
-        found = site.fab("doctor", "--only", "target", status=1).stdout
-    assert "/sensors/imu is silent, for its name" in found and "there is /sensors/imu/raw" in found
-    with site.changed(site.inventory["devices"]["target"], ros={"setup": []}):
-        assert "No module named 'rclpy'" in site.fab("deploy", "--only", "target", status=1).stderr
+class TestKaist:
+    profile = "kaist"
+
+    def test_degrade_gps_with_no_claim_about_a_speed_that_nothing_measures(self, site, car, tmp_path):
+        service = degrade_gps(site, car, tmp_path)
+        assert service["level_met"] == 0 and 0.35 < service["certified_median"]["speed"] < 1.5
+
+    @pytest.mark.parametrize(("victims", "how"), [("agent", FREEZE), ("bridge", KILL)])
+    def test_the_stop_is_on_the_topic_in_time(self, site, car, victims, how, tmp_path):
+        assert time_to_stop(site, car, victims, how, tmp_path) < 0.5

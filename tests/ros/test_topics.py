@@ -68,6 +68,8 @@ def last_bodies(printed):
 def test_a_body_is_found_through_moving_and_static_transforms(probe):
     bodies = last_bodies(probe("optitrack", "--frames", "5", "--json", ros={"frame": "map"}))
     assert bodies["target"]["position"] == pytest.approx([2.0, 1.6, 0.0])
+    assert "/tf at " in probe("optitrack", "--frames", "5")
+    assert "/tf has chassis, odom, target, but no frame car" in probe("optitrack", rigid_body="car", status=1)
 
 
 def test_bodies_at_different_rates_and_clocks_share_frames_and_a_silent_one_is_lost(probe, other):
