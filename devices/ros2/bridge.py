@@ -142,7 +142,7 @@ class Bridge:
         self.frames: set[str] = set()  # that any transform has named
         self.moving: End | None = None
         self.owed: list[End] = []  # stops that are yet to be repeated
-        self.obeyed = self.stopped = self.repeated = 0.0
+        self.obeyed, self.stopped, self.repeated = time.monotonic(), 0.0, 0.0
 
     def say(self, message: dict[str, Any]) -> None:
         """Write to the agent."""

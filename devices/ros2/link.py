@@ -97,7 +97,11 @@ class Link:
     @property
     def problem(self) -> str | None:
         """Why it is not up."""
-        return self._failure or (STARTING if self.up_since == math.inf else None)
+        if self.up_since == math.inf:
+            return self._failure or STARTING
+        return (
+            None if self.works else "its ROS 2 bridge does not answer: see whether the machine is overloaded."
+        )
 
     @property
     def works(self) -> bool:

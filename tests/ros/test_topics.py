@@ -18,8 +18,10 @@ import sys, time
 from devices.drivers.opening import open_drive
 from testbed.lab.opening import open_lab
 drive = open_drive(open_lab(sys.argv[1]).inventory.devices["target"])
-while not drive.poll(time.monotonic()):
+heard = 0
+while heard < 30:
     time.sleep(0.01)
+    heard += len(drive.poll(time.monotonic()))
 drive.command(0.5, 0.3)
 for _ in range(10):
     time.sleep(0.01)
