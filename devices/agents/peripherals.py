@@ -42,7 +42,8 @@ class Peripherals:
     def problem(self) -> str | None:
         """What is wrong with them, with the fix."""
         drivers = (self.board, self.imu, self.camera, self.sensor)
-        return " ".join(filter(None, (driver.problem for driver in drivers if driver))) or None
+        problems = dict.fromkeys(driver.problem for driver in drivers if driver)
+        return " ".join(filter(None, problems)) or None
 
     def poll(self, now: float) -> list[Struct]:
         """Every reading that has arrived."""
