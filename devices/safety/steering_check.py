@@ -11,7 +11,7 @@ LEAST_GAIN, MOST_TRIM = 0.7, 0.1
 LEVEL = 0.05  # a car that truth has tilting by more may be turning about the wrong axis
 REVERSED = (
     "The steering is likely reversed: change the sign of `servo_gain` in `drive.options`, or reverse the "
-    "servo in the board's own settings"
+    "servo in the board's or its ROS node's own settings"
 )
 OFF = (
     "The servo is likely off, jammed or unplugged; a VESC's servo output is off from the factory. If it does "

@@ -6,7 +6,8 @@ from itertools import count
 import pytest
 from msgspec.structs import replace
 
-from devices.readings import MocapFrame
+from devices.agents.peripherals import Peripherals
+from devices.readings import DriveReading, MocapFrame
 from experiments.planning.scenario import shipped_scenarios
 from testbed.geometry import Pose
 from testbed.recording.record_kinds import Notice
@@ -112,6 +113,36 @@ def test_a_part_that_breaks_on_the_way_is_named(change, cause):
     rig = rig_of().run(2)
     change(rig.car())
     assert cause in stopped(rig, 2)[0]
+
+
+@pytest.fixture
+def no_encoder(monkeypatch):
+    """Its drive gives signs of life with no speed in them, as a KAIST car's does."""
+
+    def poll(self, now, poll=Peripherals.poll):
+        return [replace(one, speed=None) if isinstance(one, DriveReading) else one for one in poll(self, now)]
+
+    monkeypatch.setattr(Peripherals, "poll", poll)
+
+
+@pytest.mark.parametrize(("at", "speed"), [(0, 0.5), (2, 0.5), (2, 0.15)])
+def test_a_frozen_pose_stops_a_car_without_an_encoder_within_40_cm(no_encoder, at, speed):
+    rig = rig_of(f"timeline=[{{at: {at}, mocap: {{frozen: true}}}}]", f"speed={speed}", imu=None)
+    reason, way = stopped(rig, at)
+    print(f"{way:.2f} m")
+    assert "its pose is frozen" in reason and "motor is stalled" in reason and way <= 0.4
+
+
+@pytest.mark.parametrize("flaw", ["reversed steering", "reversed motor"])
+def test_without_an_encoder_the_command_is_compared_with_truth(no_encoder, flaw):
+    reason, way = stopped(rig_of(flaws=FLAWS[flaw][0], imu=None))
+    assert FLAWS[flaw][1] in reason and "encoder" not in reason and way <= 0.4
+
+
+@pytest.mark.parametrize("speed", [0.25, 0.9])
+def test_a_sluggish_car_without_an_encoder_drives(no_encoder, speed):
+    flaws = {"speed_gain": 0.8, "dead_band": 0.15, "dead_time": 0.15}
+    assert rig_of(f"speed={speed}", "duration=3", flaws=flaws, imu=None).run().director.ended.reason is None
 
 
 def miscount(board, reported):
