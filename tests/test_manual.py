@@ -60,6 +60,7 @@ def test_a_python_example(tmp_path, page, index):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_writing_a_scenario_and_comparing_two_runs(tmp_path):
     (tmp_path / "tunnel.yaml").write_text(blocks("experiments.md", "yaml")[0])
     assert "tunnel" in shell(blocks("experiments.md", "sh")[0], tmp_path)

@@ -32,6 +32,7 @@ def held(count, tilt):
     return list(map(to_pose, places, turns))
 
 
+@pytest.mark.slow
 def test_opencvs_chessboard_photos(data, tmp_path):
     done = command(
         "calibration.intrinsics", data / "chessboard", "--chessboard", "9x6", "--square", 0.025, cwd=tmp_path

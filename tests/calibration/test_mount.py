@@ -43,6 +43,7 @@ def streams(tilt, offset=0.0):
 
 
 @pytest.mark.parametrize("added", [0, 18])
+@pytest.mark.slow
 def test_eth_zurichs_recording(data, tmp_path, capsys, added):
     body = tmp_path / "body.txt"
     write_tum(body, shifted(read_trajectory(data / "hand_eye" / "body_in_world.csv"), added))

@@ -14,6 +14,8 @@ from testbed.lab.opening import TEMPLATE, open_lab
 from testbed.recording.record_kinds import StepInput
 from tests.calibration.labs import INVENTORY, record
 
+pytestmark = pytest.mark.slow
+
 FAULTS = """timeline=[
   {at: 10, position: {noise: 0.11}, imu: {bias: 0.1}}, {at: 10, device: rsu1, camera: {bias: [0.1, 0]}},
   {at: 20, position: restore, imu: restore, camera: restore}]"""

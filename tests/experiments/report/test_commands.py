@@ -113,6 +113,7 @@ def test_a_mistake_gets_one_message(run, tmp_path, arguments, words):
     assert (status, out) == (2, "") and words in err
 
 
+@pytest.mark.slow
 def test_one_command_draws_the_paper_s_figures_on_the_same_noise(run, tmp_path):
     status, out, _ = run("--out", "figures", module="experiments.paper_figures")
     folder = tmp_path / "figures"

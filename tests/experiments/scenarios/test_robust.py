@@ -30,6 +30,7 @@ def test_the_onboard_sensors_alone_meet_no_level(name):
 
 
 @pytest.mark.parametrize("name", SCENARIOS[1:])
+@pytest.mark.slow
 def test_paper_completes_them_too_but_its_bound_fails_on_late_or_wrong_cameras(name):
     summary = shared_summary(name, "estimator=paper")
     assert summary["status"] == "completed"

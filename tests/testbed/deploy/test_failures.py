@@ -18,6 +18,8 @@ from tests.namespaces import make_key
 from tests.support import wait_for
 from tests.testbed.deploy.labs import HUB, Site
 
+pytestmark = pytest.mark.slow
+
 AGENTS = ("center", "mocap", "world", "target")
 
 

@@ -93,6 +93,7 @@ def test_hosts_that_cannot_take_the_wheels():
     assert "64-bit Raspberry Pi OS" in obstacle(replace(ARM, bits=32))
 
 
+@pytest.mark.slow
 def test_the_targets_wheelhouse_resolves_for_aarch64_and_python_3_10_and_is_kept():
     wheelhouse, told = Wheelhouse(device_needs(shipped("hardware"), "target", ARM), ARM), []
     wheels = wheelhouse.wheels(told.append)
