@@ -133,7 +133,8 @@ def main(repeats: Annotated[int, typer.Option(min=1, help="How often each is tim
     ]
     print(f"| Four hosts on loopback | Median of {repeats} | Target |\n|---|---|---|")
     for label, value, unit, target in rows:
-        print(f"| {label} | {value:.2f}{unit} | {f'≤ {target:g}{unit}' if target else ''} |")
+        goal = f"≤ {target:g}{unit}{', **missed**' if value > target else ''}" if target else ""
+        print(f"| {label} | {value:.2f}{unit} | {goal} |")
     if missed := [label for label, value, _, target in rows if target and value > target]:
         raise LabError(f"missed: {'; '.join(missed)}.")
 

@@ -19,11 +19,12 @@ from testbed.schema.plan import AXES, Plan
 from testbed.schema.plugins import PluginValues
 
 OWN = len(AXES)
-MODEL = Kind("model", MODELS, ("step", "jacobian", "angles"))
+MODEL = Kind("model", MODELS, ("step", "jacobian", "angles"), takes=("wheelbase",))
 ESTIMATOR = Kind(
     "estimator",
     {name: partial(make_estimator, name) for name in ESTIMATORS},
     ("state", "covariance", "predict", "update"),
+    takes=("model", "Q", "state", "covariance", "dt"),
 )
 
 

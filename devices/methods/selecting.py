@@ -13,7 +13,7 @@ from testbed.plugins.plugin import Plugin
 from testbed.schema.plan import Plan
 from testbed.schema.plugins import PluginValues
 
-SELECTOR = Kind("selector", SELECTORS, ("__call__",))
+SELECTOR = Kind("selector", SELECTORS, ("__call__",), takes=("problem",))
 
 
 class Selectors:

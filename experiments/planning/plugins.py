@@ -59,7 +59,7 @@ def _try_out(key: str, encoded: bytes) -> None:
     elif key == CONTROLLER.name and plugin.is_built_in:
         plugin.build(Device(role="vehicle", rigid_body=""))
     else:
-        plugin.bound(arguments_of(plugin) if key == SELECTOR.name else 5 if key == ESTIMATOR.name else 1)
+        plugin.bound(arguments_of(plugin) if key == SELECTOR.name else len(plugin.kind.takes))
 
 
 def _pin_drivers(lab: Lab) -> dict[str, PluginUse]:

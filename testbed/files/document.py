@@ -36,7 +36,7 @@ class Document:
         source = f"--set {key}"
         parts = [part.strip() for part in key.split(".")]
         if not all(parts) or len(parts) > MAX_DEPTH:
-            raise InputError(f"{source}: is not a key; write it like `speed` or `events.0.at`.")
+            raise InputError(f"{source}: is not a key; write it like `speed` or `timeline.0.at`.")
         value, problems = parse(text, source, numbered=False)
         self._root = _replaced(self._root, parts, value)
         self._problems += problems

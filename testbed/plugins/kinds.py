@@ -17,6 +17,7 @@ class Kind(NamedTuple):
     built_in: Mapping[str, Any]  # classes and functions, or MODULE:NAME as an entry point has it
     needs: tuple[str, ...]  # what every instance must have
     per_run: bool = True  # false for a driver, which lives as long as its agent
+    takes: tuple[str, ...] = ("device",)  # what it is given by position
 
     @property
     def group(self) -> str:
@@ -34,6 +35,7 @@ POSE_SOURCE = Kind(
     },
     ("poll",),
     per_run=False,
+    takes=("optitrack",),
 )
 DRIVE = Kind(
     "drive",

@@ -73,7 +73,7 @@ class Plugin:
         try:
             signature.bind(*range(count), **keywords)
         except TypeError as error:
-            given = f"it is given {count} by position, and its `options` by name"
+            given = f"it is called with ({', '.join(self.kind.takes[:count])}), and its `options` by name"
             raise PluginError(
                 f"{self}{self._at(self.code)} has the wrong parameters: {error}; {given}"
             ) from None
