@@ -55,18 +55,19 @@ class Display(Watcher):
     def progress(self, director: Director, now: float) -> None:
         elapsed = 0.0 if director.start is None else min(max(now - director.start, 0.0), self._plan.duration)
         text: str = director.stage
+        since = 0.0  # in lockstep, seconds of the scenario pass between two calls
         if director.stage == "preparing":
             needs = director.waiting(now)
             text = "; ".join(f"{name} waits for {need}" for name, need in needs.items())
         elif director.stage == "running":
             events = in_order(self._plan.events, director.reactions.phases)
-            begun = [event.phase for event in events if event.phase and event.at <= elapsed]
-            text = f"phase {begun[-1]}" if begun else text
+            if begun := [event for event in events if event.phase and event.at <= elapsed]:
+                text, since = f"phase {begun[-1].phase}", begun[-1].at
         self._bar.update(self._task, completed=elapsed, description=text, refresh=True)
         worth_a_line = director.stage == "running" or (director.stage == "preparing" and now > LONG_WAIT)
         if self._bar.disable and worth_a_line and text != self._said:
             self._said = text
-            self._console.print(f"{elapsed:5.1f} s  {text}")
+            self._console.print(f"{since:5.1f} s  {text}")
 
     def notice(self, notice: Notice) -> None:
         if notice.kind == "alarm":
