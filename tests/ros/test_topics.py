@@ -28,6 +28,20 @@ for _ in range(10):
     drive.poll(time.monotonic())
 time.sleep(1)
 """
+FREEZE = """
+import os, signal, sys, time
+from devices.drivers.opening import open_drive
+from testbed.lab.opening import open_lab
+from tests.ros.labs import child_of
+from tests.support import wait_for
+drive = open_drive(open_lab(sys.argv[1]).inventory.devices["target"])
+wait_for(lambda: drive.poll(time.monotonic()), "a reading")
+os.kill(frozen := child_of(os.getpid(), "bridge.py"), signal.SIGSTOP)
+wait_for(lambda: not drive.poll(time.monotonic()) and "froze" in (drive.problem or ""), "it to be given up")
+wait_for(lambda: drive.poll(time.monotonic()), "a reading from the next")
+print(child_of(os.getpid(), "bridge.py") != frozen, drive.unstopped)
+drive.close()
+"""
 
 
 @pytest.fixture(scope="module")
@@ -93,6 +107,10 @@ def test_a_twist_is_published_and_the_bridge_alone_stops_the_car_when_its_agent_
     (began, *twist), (stopped, *stop) = commands[moved : moved + 2]
     assert twist == pytest.approx([0.5, 0.5 * math.tan(0.3) / 0.17]) and stop == [0, 0]
     assert stopped - began < 0.8  # long before that process ends
+
+
+def test_a_bridge_that_stays_frozen_is_replaced(python):
+    assert python("-c", FREEZE) == "True False\n"
 
 
 def test_a_range_is_read(probe):
