@@ -5,6 +5,7 @@ import math
 from bisect import bisect_left, bisect_right
 from collections import deque
 from collections.abc import Iterator
+from itertools import pairwise
 from operator import attrgetter
 
 from msgspec import Struct
@@ -72,6 +73,19 @@ class Accounts:
         index = bisect_right(self.moments, self.moments[-1].time - seconds + 1e-3, key=_TIME)
         return self.moments[index - 1] if index else None
 
+    def steering_since(self, then: Moment, lag: float) -> float:
+        """The commanded angle, that much earlier, averaged over the way driven since that moment.
+
+        Not over time: what a car is told while it stands or creeps hardly turns it.
+        """
+        moments = self.moments[bisect_left(self.moments, then.time, key=_TIME) :]
+        steered = [self._steered_at(moment.time - lag) for moment in moments]
+        total = sum(
+            (after - before) / (b.time - a.time) * (b.way - a.way).real
+            for (a, before), (b, after) in pairwise(zip(moments, steered, strict=True))
+        )
+        return total / (moments[-1].way - then.way).real
+
     def is_stuck(self) -> bool:
         """Whether the true pose stands at this moment, though the car is told to drive."""
         now, then = self.moments[-1], self.ago(0.1)
@@ -90,6 +104,11 @@ class Accounts:
             error = wrap(own.yaw - then.yaw)
         self.moments.append(Moment(own.time, own, sight, way, turn, error))
         del self.moments[: bisect_left(self.moments, own.time - KEPT, key=_TIME)]
+
+    def _steered_at(self, time: float) -> float:
+        index = max(bisect_left(self.moments, time, key=_TIME), 1)
+        a, b = self.moments[index - 1], self.moments[index]
+        return a.own.steered + (b.own.steered - a.own.steered) * (time - a.time) / (b.time - a.time)
 
     def _sight_at(self, time: float) -> Sight | None:
         index = bisect_left(self._sights, time, key=_TIME)

@@ -30,12 +30,9 @@ def judge_steering(
         seconds *= 2
     if then is None or accounts.is_stuck() or abs(now.sight.pitch - then.sight.pitch) > LEVEL:
         return None
-    asked = []
-    for lag in lags:
-        first, last = accounts.ago(seconds + lag), accounts.ago(lag)
-        if first is None or last is None or first is last:
-            return None
-        asked.append((last.own.steered - first.own.steered) / (last.time - first.time))
+    if accounts.ago(now.time - then.time + max(lags)) is None:
+        return None
+    asked = [accounts.steering_since(then, lag) for lag in lags]
     side = math.copysign(1, asked[0])
     least = min(side * angle for angle in asked)
     true = math.atan(device.wheelbase * (now.turn - then.turn) / (now.way.real - then.way.real))
