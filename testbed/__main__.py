@@ -116,8 +116,13 @@ def _list_confirmations(answers: "list[Answer]") -> list[str]:
         elif answer.problem:
             say(f"warning: {answer.state} was left out: {answer.problem}.")
         failures += [f"{car} did not confirm: {why.rstrip('.')}." for car, why in answer.cars.items() if why]
-    if not failures:
-        print("Every car was told to stop." if answers else "No agent of this lab has been started.")
+    if not answers:
+        say(
+            "warning: NO CAR WAS TOLD, since no agent has been started from this lab's folder. "
+            "Cars that another copy of it or another laptop runs must be stopped there."
+        )
+    elif not failures:
+        print("Every car was told to stop.")
     if cars := [car for answer in live for car, why in answer.cars.items() if not why]:
         print(f"Confirmed by {', '.join(cars)}.")
     advice = "Cut the power of any car that moves. Runs are refused until `testbed estop --release`."
