@@ -261,11 +261,9 @@ class Director:
         if now - self._stopped_at < (BRAKING_TIME + self._safety.longest - USUAL_TIMEOUT if doubts else TAIL):
             return
         self.stage = "done"
-        if (
-            doubts and now - max(self._heard.values()) > BRAKING_TIME
-        ):  # then no car has had a heartbeat either
+        if doubts and now - max(self._heard.values()) > BRAKING_TIME:
             text = f"with the bus silent, nothing confirms the stop of {', '.join(doubts)}. Look at the cars"
-            yield Notice("warning", "", text), RECORD
+            yield Notice("alarm", "", text), RECORD
             return
         for name, doubt in doubts.items():
             yield Notice("alarm", name, f"{name} {doubt}. Cut its power"), RECORD

@@ -168,6 +168,13 @@ def test_a_car_that_drives_out_of_sight_after_the_stop_raises_the_alarm():
     assert alarm.agent == "target" and "may still be moving" in alarm.text and rig.car().speed > 0.5
 
 
+def test_a_bus_that_falls_silent_under_driving_cars_raises_the_alarm():
+    rig = driving()
+    rig.lose = lambda sender, to, message: sender != HOST
+    (alarm,) = [notice for notice in rig.run().of(Notice) if notice.kind == "alarm"]
+    assert "with the bus silent, nothing confirms the stop of target" in alarm.text
+
+
 def test_alarms_reach_standard_error_and_the_summary_of_a_script(tmp_path, monkeypatch, capsys):
     from devices.virtual.boards import KmcTwin
 
