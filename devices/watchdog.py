@@ -30,6 +30,7 @@ from testbed.schema.inventory import USUAL_TIMEOUT, Device
 BEYOND = 0.07  # a step more than the agent's own time-outs, so one that wakes after this stop keeps to it
 PATIENCE = 3.0  # for a missing port once the agent has gone; a new agent also sends a stop on connecting
 FROZEN = 0.5  # a watchdog that leaves a byte unread for so long is replaced
+HELD_UP = 0.1  # a longer gap between two looks may be a stall of the whole computer, and counts only so much
 SLOWEST_START = 10.0
 STANDING = b"\0"
 ALARM = b"\xff"  # in place of a time: stop the car now
@@ -68,6 +69,7 @@ class Watchdog:
         self._pulses, self._ready = os.fdopen(pulses, "wb", 0), os.fdopen(ready, "rb", 0)
         os.set_blocking(self._pulses.fileno(), False)
         self._unread_since: float | None = None
+        self._looked = time.monotonic()
         self._starting = True
         self._said = b""
 
@@ -119,6 +121,9 @@ class Watchdog:
             self._unread_since = None
         elif self._unread_since is None:  # from now, since it may be this process that was held up
             self._unread_since = now
+        else:
+            self._unread_since += max(now - self._looked - HELD_UP, 0)
+        self._looked = now
         patience = SLOWEST_START if self._starting else FROZEN
         if self._process.poll() is None and now - (self._unread_since or now) < patience:
             return False

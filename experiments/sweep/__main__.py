@@ -38,6 +38,7 @@ def main(
     """
     from experiments.planning.own_lab import lab_for
     from experiments.planning.scenario import read_scenario
+    from experiments.running.interruption import latching
     from experiments.storage.run_folder import new_folder
     from experiments.sweep.grid import plan_grid
     from experiments.sweep.sweeping import sweep
@@ -50,8 +51,9 @@ def main(
             f"on {lab.backend} a sweep makes one run at a time. "
             "Leave out --scheduler and --workers, or add --backend virtual."
         )
-    grid = plan_grid(lab, name, variations or (), settings or (), seeds)
-    sweep(lab, grid, out or new_folder(None, f"{grid.name}-sweep"), scheduler, workers)
+    with latching(lab):
+        grid = plan_grid(lab, name, variations or (), settings or (), seeds)
+        sweep(lab, grid, out or new_folder(None, f"{grid.name}-sweep"), scheduler, workers)
 
 
 if __name__ == "__main__":

@@ -68,3 +68,16 @@ def test_a_frozen_one_is_replaced_by_one_that_stops_the_car(car, in_a_run):
         dog.feed(moving=True)
         wait_for(lambda: port.poll(lambda data: heard.extend(data) or b"") or heard, "the stop")
     assert heard.startswith(b"\xa5" + bytes(8))
+
+
+@pytest.mark.slow
+def test_one_that_was_held_up_together_with_its_agent_is_kept(car):
+    with closing(watchdog.Watchdog(car[0])) as dog:
+        first = dog._process
+        first.send_signal(signal.SIGSTOP)
+        dog.feed(moving=False)
+        dog.feed(moving=False)
+        time.sleep(watchdog.FROZEN + 0.1)
+        dog.feed(moving=False)
+        first.send_signal(signal.SIGCONT)
+        assert dog._process is first

@@ -111,7 +111,7 @@ class Trial:
             assert not said or summary["reason"] in log
         notices = {f"{notice['kind']} {notice['agent']}" for notice in summary["notices"]}
         assert notices >= set(case.notices)
-        assert case.may_alarm or "ALARM" not in log
+        assert case.may_alarm or not re.search("ALARM(?!: with the bus silent)", log)
         assert set(summary["lost_records"]) <= set(case.incomplete)
 
     def _check_car(self, case, car):

@@ -127,7 +127,8 @@ def test_estop_finds_the_lab_from_inside_it_and_latches_whatever_else_is_broken(
     inside.mkdir(parents=True)
     (tmp_path / "inventory.yaml").touch()
     (lab / "inventory.yaml").write_text("devices: [")
-    assert command("testbed", "estop", cwd=inside).returncode == 0
+    unstarted = command("testbed", "estop", cwd=inside)
+    assert unstarted.returncode == 0 and "NO CAR WAS TOLD" in unstarted.stderr
     assert [bool(estop.engaged(folder)) for folder in (inside, lab, tmp_path)] == [False, True, False]
     assert command("testbed", "estop", "--release", cwd=inside).returncode == 0 and not estop.engaged(lab)
     (lab / ".testbed/inventory-bench").mkdir()
