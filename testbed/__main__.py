@@ -118,7 +118,7 @@ def _list_confirmations(answers: "list[Answer]") -> list[str]:
         failures += [f"{car} did not confirm: {why.rstrip('.')}." for car, why in answer.cars.items() if why]
     if not answers:
         say(
-            "warning: NO CAR WAS TOLD, since no agent has been started from this lab's folder. "
+            "warning: NO CAR WAS TOLD, since this lab's folder has no started agent on record. "
             "Cars that another copy of it or another laptop runs must be stopped there."
         )
     elif not failures:
