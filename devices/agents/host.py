@@ -29,7 +29,7 @@ from testbed.recording.record_kinds import Applied, DriveCommand, Estimate, Heal
 from testbed.recording.spool import Spool
 
 CHORES_SOONEST, CHORES_LATEST = 0.085, 0.1  # records and status go out this often
-PROMPT = 0.005  # within which logic that is due is woken, unless the process was held up
+PROMPT = 0.02  # within which logic that is due is woken, unless the process was held up
 STALE = 0.3  # a process that was frozen within a step must not undo its watchdog's stop on waking
 ABANDON_AFTER = 120.0  # beyond a run's duration, for a runner that never said that it was over
 
@@ -74,22 +74,28 @@ class Host:
         wait = min(self._equipment.wake, self._chores_done + CHORES_LATEST) - time.monotonic()
         if self._agent is not None:
             wait = min(wait, self._agent.wake - self._now())
-        for sender, message in self._bus.receive(wait, self._equipment.filenos()):
+        heard = list(self._bus.receive(wait, self._equipment.filenos()))
+        worked = bool(heard) and self._is_due(time.monotonic()) and self._poll()  # any input sets off a step
+        for sender, message in heard:
             self._presence.heard(sender)
             if type(message) in _OWN:
                 self._hear(sender, message)
             else:
                 self._feed(sender, message)
-        worked = self._poll()
+        worked |= self._poll()
         if self._agent is not None and self._agent.wake <= (now := self._now()):
             self._act(now, self._agent.tick(now))
         if (now := time.monotonic()) - self._chores_done >= (CHORES_LATEST if worked else CHORES_SOONEST):
             self._do_chores(now)
 
+    def _is_due(self, now: float) -> bool:
+        agent = self._agent
+        return agent is not None and 0 <= self._bus.clock.to_remote(now) - self._epoch - agent.wake < PROMPT
+
     def _poll(self) -> bool:
         """Say whether the logic is due. It then gets fresh readings first, as inputs of its own moment."""
         now, agent = time.monotonic(), self._agent
-        is_due = agent is not None and 0 <= self._bus.clock.to_remote(now) - self._epoch - agent.wake < PROMPT
+        is_due = self._is_due(now)
         if is_due and agent is not None:
             self._time = max(self._time, round(agent.wake, 6))
         for message, to in self._equipment.poll(now, is_due):

@@ -190,6 +190,10 @@ def test_on_the_bench_runs_go_one_by_one_under_the_lock_and_resume(tmp_path):
         wait_for((tmp_path / "out/runs/001-seed1/run.mcap").exists, "the second run")
         sweeping.send_signal(signal.SIGINT)
         assert await_line(sweeping, "001-seed1 was aborted: interrupted") and sweeping.wait() == 1
+        assert (
+            "the emergency stop is engaged" in command("experiments.sweep", *arguments, cwd=tmp_path).stderr
+        )
+        assert command("testbed", "estop", "--release", cwd=tmp_path).returncode == 0
         resumed = command("experiments.sweep", *arguments, cwd=tmp_path)
         assert resumed.returncode == 0 and "1 are done" in resumed.stderr, resumed.stderr
     assert len(list(tmp_path.glob("out/runs/001-seed1.interrupted.*/run.mcap"))) == 1
