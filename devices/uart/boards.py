@@ -11,6 +11,7 @@ from testbed.plugins.plugin import Plugin
 from testbed.schema.inventory import Device, Drive, Imu
 
 SPEED_PERIOD = 0.018  # just under 20 ms, so that a caller polling at 50 Hz with jitter asks every time
+FRESH = 0.0201  # for a caller polling at 50 Hz, the last reply always is
 VOLTAGE_PERIOD = 0.5
 REPLY_TIMEOUT = 0.035
 SILENCE = 0.5  # without a reading, after which there is a problem
@@ -83,7 +84,9 @@ class DriveBoard:
         self._silence.note(now, bool(data), bool(replies))
         self._waiting = self._waiting and not replies
         if now - self._asked >= (REPLY_TIMEOUT if self._waiting else SPEED_PERIOD):
-            voltage = now - self._asked_voltage >= VOLTAGE_PERIOD
+            # A board may give its voltage in place of its speed, and a step should not be left with none.
+            speed_is_old = not self._waiting and FRESH < now - self._answered < math.inf
+            voltage = now - self._asked_voltage >= VOLTAGE_PERIOD and not speed_is_old
             if voltage:
                 self._asked_voltage = now
             self._asked, self._waiting = now, True

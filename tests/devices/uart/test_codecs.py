@@ -333,3 +333,15 @@ def test_silence_is_told_from_the_wrong_baud_rate(open_board, heard, problem):
 def test_a_wrong_name_or_option_lists_the_right_ones(device, message):
     with pytest.raises(InputError, match=message):
         check_drivers(device)
+
+
+def test_asking_for_the_voltage_leaves_no_step_without_a_speed():
+    """The real-time host polls in mid-step, for each step, and at times just before one."""
+    device = car("kmc")
+    board, voltages = open_drive(device, MemoryLink(drive_twin(device))), 0
+    for step in range(100):
+        polls = (0.027, 0.005, 0) if step % 2 else (0.027, 0)
+        readings = [one for early in polls for one in board.poll(0.05 * step - early + 1e-5 * step)]
+        assert any(one.speed is not None for one in readings) or step == 0, step
+        voltages += sum(one.voltage is not None for one in readings)
+    assert voltages >= 8

@@ -214,7 +214,7 @@ def test_the_docs_board_is_found_by_its_entry_point(tmp_path, monkeypatch):
     assert drive_twin(device) == "its own"
     with pytest.raises(InputError, match="does not load from gone:Board"):
         check_drivers(car("/dev/ttyACM0", "broken"))
-    with pytest.raises(InputError, match="kmc, twist, vesc, broken, text"):
+    with pytest.raises(InputError, match="kmc, twist, vesc, ros2, broken, text"):
         check_drivers(car("/dev/ttyACM0", "other"))
 
 
