@@ -36,8 +36,9 @@ def test_scenario_1():
     assert Rig(plan_of(file)).run().director.ended.status == "completed"
 
 
-def test_run_1_opens_whole_and_gives_the_same_summary(tmp_path):
-    stored = HERE / "run_v1"
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_run_opens_whole_and_gives_the_same_summary(tmp_path, version):
+    stored = HERE / f"run_v{version}"
     with (stored / "run.mcap").open("rb") as file:
         assert len(Run(stored).records) == make_reader(file).get_summary().statistics.message_count
     manifest = (stored / "manifest.json").read_bytes()
