@@ -69,4 +69,6 @@ def test_todays_commands_hear_an_agent_and_stop_it(release, tmp_path, broker, ag
         wait_for(lambda: hears(lambda message: isinstance(message, Progress), prepare), "its answer")
         wait_for(lambda: hears(lambda message: getattr(message, "halt", None), Estop("me")), "its stop")
         assert not runner.blocked
-    assert "refused" not in (tmp_path / "log").read_text()
+    refusals = [line for line in (tmp_path / "log").read_text().splitlines() if "refused" in line]
+    # The release's broker has no route for a stop's confirmation; the halt in `Progress` has told of it.
+    assert all(broker == "old" and "may not send 'Stopped'" in line for line in refusals), refusals
