@@ -17,9 +17,10 @@ setup: $(VENV)/.installed
 test: lint system compiled
 	$(PYTEST) -n auto --dist loadfile -m 'not (realtime or slow or ros or vision or long)'
 
-# Tests that keep real deadlines run last, with the machine to themselves.
+# Tests that keep real deadlines run last, with the machine to themselves and its disk at rest.
 test-slow: system compiled
 	$(PYTEST) -n auto --dist loadfile -m 'slow and not (realtime or vision or long)'
+	@sync
 	$(PYTEST) -m 'realtime and not (vision or long)'
 
 # Tests start hundreds of commands, each of which would compile the code anew under PYTHONDONTWRITEBYTECODE.
@@ -33,6 +34,7 @@ lint: $(VENV)/.developer
 	$(BIN)/lint-imports
 
 test-ros: $(ROS)/.installed compiled
+	@sync
 	TESTBED_ROS=$(ROS) $(PYTEST) -m ros tests/ros
 
 test-vision: $(VISION)/.installed system

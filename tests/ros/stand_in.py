@@ -8,6 +8,7 @@ silence, or to bring back; it ends when that closes.
 import json
 import math
 import os
+import queue
 import random
 import sys
 import threading
@@ -63,7 +64,7 @@ class Lab(Node):
         self.create_timer(0.02, self.tick)
 
     def note(self, kind, *values):
-        print(json.dumps([kind, time.monotonic(), *values]), file=self.log, flush=True)
+        self.log.put(json.dumps([kind, time.monotonic(), *values]))
 
     def advertise(self, topic, kind, qos):
         self.out[topic] = self.create_publisher(kind, topic, qos)
@@ -195,10 +196,17 @@ def take_orders(lab):
     os._exit(0)
 
 
+def keep_log(lines):
+    """In a thread, since a busy disk would otherwise hold up the poses for longer than the guard allows."""
+    with open(sys.argv[2], "a") as file:  # noqa: PTH123
+        while True:
+            print(lines.get(), file=file, flush=True)
+
+
 if __name__ == "__main__":
     rclpy.init()
-    with open(sys.argv[2], "a") as file:  # noqa: PTH123
-        node = {"f1tenth": F1tenth, "kaist": Kaist, "other": Other}[sys.argv[1]](file)
-        threading.Thread(target=take_orders, args=[node], daemon=True).start()
-        node.note("up")
-        rclpy.spin(node)
+    node = {"f1tenth": F1tenth, "kaist": Kaist, "other": Other}[sys.argv[1]](queue.SimpleQueue())
+    threading.Thread(target=keep_log, args=[node.log], daemon=True).start()
+    threading.Thread(target=take_orders, args=[node], daemon=True).start()
+    node.note("up")
+    rclpy.spin(node)
