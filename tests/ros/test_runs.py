@@ -69,6 +69,7 @@ def car(request, island, sshd, site):
         if profile == "f1tenth":
             node.doctor, node.heard_from_doctor = site.fab("doctor").stdout, node.heard("command")
         site.fab("deploy")
+        os.sync()  # writing the new venvs out later can stall a virtual machine in mid-run
         yield node
         site.fab("stop")
 
@@ -98,7 +99,8 @@ def first_stop(car, since):
 def degrade_gps(site, car, tmp_path):
     """Check all that holds under both profiles, and give the service's figures."""
     began = time.monotonic()
-    site.python("experiments.run", "degrade_gps", "--out", tmp_path / "run")
+    with site.changed(site.inventory, safety={"hold": 2}):  # poses at 25 Hz leave little room for a hiccup
+        site.python("experiments.run", "degrade_gps", "--out", tmp_path / "run")
     summary = json.loads((tmp_path / "run/summary.json").read_text())
     service = summary["service"]
     print(
@@ -107,7 +109,7 @@ def degrade_gps(site, car, tmp_path):
             for key in ("rmse", "onboard_rmse", "within_requested", "level_met", "deadline_misses")
         }
     )
-    assert (summary["status"], summary["reason"]) == ("completed", None)
+    assert (summary["status"], summary["reason"]) == ("completed", None) and len(summary["holds"]) <= 2
     assert summary["phases"][0]["rmse"]["position"] < 0.025
     assert service["rmse"]["position"] <= 0.75 * service["onboard_rmse"]["position"]
     assert service["within_requested"]["position"] >= 0.95
