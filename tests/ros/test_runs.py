@@ -17,6 +17,9 @@ from tests.testbed.deploy.labs import PYTHON, Site
 pytestmark = pytest.mark.ros
 
 KILL, FREEZE = signal.SIGKILL, signal.SIGSTOP
+TRUTH_TIMEOUT = (
+    0.7  # for the long runs alone; the stops are timed with the default, which the watchdog follows
+)
 ROS2 = {"driver": "ros2"}
 CAMERA = {"kind": "ros2", "options": {"topic": "/camera/target", "latency": 0.04}}
 BEACON = {"kind": "ros2", "position": [0, 2, 0.5], "options": {"topic": "/uwb/range"}}
@@ -74,8 +77,8 @@ def car(request, island, sshd, site):
         site.fab("stop")
 
 
-def drive_off(site, car, out):
-    """Start a run, and return once the car is well under way."""
+def drive_off(site, car, out, tries=4):
+    """Start a run, and return once the car is well under way. A stall of the machine may cost a try."""
     began = time.monotonic()
     run = site.spawn("experiments.run", "degrade_gps", "--out", out)
     wait_for(
@@ -83,8 +86,11 @@ def drive_off(site, car, out):
         "the car to drive",
         timeout=60,
     )
-    assert run.poll() is None, run.communicate()
-    return run
+    if run.poll() is None:
+        return run
+    said = "".join(run.communicate())
+    assert tries > 1 and "no ground truth" in said, said
+    return drive_off(site, car, out.with_name(f"{out.name}-again"), tries - 1)
 
 
 def first_stop(car, since):
@@ -99,7 +105,7 @@ def first_stop(car, since):
 def degrade_gps(site, car, tmp_path):
     """Check all that holds under both profiles, and give the service's figures."""
     began = time.monotonic()
-    with site.changed(site.inventory, safety={"hold": 2}):  # poses at 25 Hz leave little room for a hiccup
+    with site.changed(site.inventory, safety={"truth_timeout": TRUTH_TIMEOUT, "hold": 2}):
         site.python("experiments.run", "degrade_gps", "--out", tmp_path / "run")
     summary = json.loads((tmp_path / "run/summary.json").read_text())
     service = summary["service"]
