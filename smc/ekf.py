@@ -1,5 +1,6 @@
 """The extended Kalman filter's update, on plain arrays."""
 
+import math
 from collections.abc import Sequence
 from itertools import chain
 
@@ -11,23 +12,28 @@ from smc.models import wrap
 
 
 def symmetric(P: Array) -> Array:
-    return (P + P.T) * 0.5
+    return (P + P.T.copy()) * 0.5  # NumPy adds arrays of one layout in half the time
 
 
 def wrapped(state: Array, angles: Sequence[int]) -> Array:
     """Wrap the angles of `state` in place, and return it."""
     for index in angles:
-        state[index] = wrap(state[index])
+        state[index] = wrap(state.item(index))
     return state
 
 
 def innovation(C: Array, y: Array, state: Array, angles: Sequence[int]) -> Array:
     """y − C x of one measurement or of a stack of them, wrapped in the rows that read an angle alone."""
     residual: Array = y - C @ state
-    if max(map(abs, residual.ravel().tolist()), default=0.0) > np.pi:
-        angular = (np.abs(C[..., list(angles)]) == 1).any(axis=-1) & (np.count_nonzero(C, axis=-1) == 1)
-        residual[angular] = (residual[angular] + np.pi) % (2 * np.pi) - np.pi
-    return residual
+    values = residual.ravel().tolist()
+    if not values or max(map(abs, values)) <= math.pi:
+        return residual
+    for index, row in enumerate(C.reshape(len(values), -1).tolist()):
+        for angle in angles:
+            if abs(row[angle]) == 1 and row.count(0.0) == len(row) - 1:
+                values[index] = (values[index] + math.pi) % math.tau - math.pi
+                break
+    return np.array(values).reshape(residual.shape)
 
 
 def correct(state: Array, P: Array, C: Array, V: Array, residual: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """The covering knapsack (14): the cheapest items whose values reach the demand in every row."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +31,13 @@ def no_cuts(chosen: Mask | Array) -> None:
 def subsets(count: int) -> Array:
     """Every subset of `count` items, as the columns of a 0/1 matrix."""
     return (np.arange(2**count) >> np.arange(count)[:, None] & 1).astype(float)
+
+
+@lru_cache(maxsize=256)
+def by_price(*costs: float) -> list[Mask]:
+    """Every subset of items with these costs, cheapest first, and with ties in the order that `solve` has."""
+    sets = subsets(len(costs))
+    return [sets[:, column].astype(bool) for column in np.array(costs).dot(sets).argsort(kind="stable")]
 
 
 def greedy_as_printed(costs: Array, values: Array, demand: Array) -> list[int]:

@@ -15,6 +15,7 @@ Level = int | list[float]
 """A level's number, or the box itself."""
 Certificate = Literal["ellipsoid", "tight"]
 """How k* follows from P: the box around the paper's ellipsoid, or the narrower one of Šidák's inequality."""
+_CERTIFICATES = get_args(Certificate)
 
 # The paper gives no values for its levels; these are ours, as (x, y, heading, speed).
 TESTBED_LEVELS: dict[int, tuple[float, ...]] = {
@@ -30,8 +31,8 @@ def alpha(p: float, n: int, certificate: str = "ellipsoid") -> float:
     For `ellipsoid` it is the χ² quantile. For `tight` each axis alone holds with probability p^(1/n), and by
     Šidák's inequality (1967) no correlation between the axes can lower the product.
     """
-    if certificate not in get_args(Certificate):
-        raise SmcError(f"unknown certificate {certificate!r}; choose from {', '.join(get_args(Certificate))}")
+    if certificate not in _CERTIFICATES:
+        raise SmcError(f"unknown certificate {certificate!r}; choose from {', '.join(_CERTIFICATES)}")
     if not (isinstance(p, (float, Real)) and 0 < p < 1):
         raise SmcError(f"p must be a probability strictly between 0 and 1, not {p!r}")
     if n < 1:

@@ -40,10 +40,10 @@ class Unicycle:
     angles: ClassVar[tuple[int, ...]] = (HEADING,)
 
     def step(self, state: Vector, control: Vector, dt: float) -> Array:
-        return _euler_step(state, control[0], control[1], dt)
+        return _euler_step(_floats(state), control[0], control[1], dt)
 
     def jacobian(self, state: Vector, control: Vector, dt: float) -> Array:
-        return _euler_jacobian(state, 0.0, dt)
+        return _euler_jacobian(_floats(state), 0.0, dt)
 
 
 @dataclass(frozen=True)
@@ -58,10 +58,16 @@ class Bicycle:
             raise SmcError(f"the wheelbase must be a positive length, not {self.wheelbase}")
 
     def step(self, state: Vector, control: Vector, dt: float) -> Array:
+        state = _floats(state)
         return _euler_step(state, state[SPEED] * math.tan(control[0]) / self.wheelbase, control[1], dt)
 
     def jacobian(self, state: Vector, control: Vector, dt: float) -> Array:
-        return _euler_jacobian(state, math.tan(control[0]) / self.wheelbase, dt)
+        return _euler_jacobian(_floats(state), math.tan(control[0]) / self.wheelbase, dt)
+
+
+def _floats(state: Vector) -> Vector:
+    """Arithmetic on NumPy's scalars takes several times as long."""
+    return state.tolist() if isinstance(state, np.ndarray) else state
 
 
 def _euler_step(state: Vector, turn_rate: float, acceleration: float, dt: float) -> Array:
