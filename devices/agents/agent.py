@@ -1,7 +1,8 @@
 """One agent in one run: its parts, its share of the timeline, and its answers to the runner."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 from msgspec import Struct
 
@@ -17,7 +18,6 @@ from testbed.recording.record_kinds import Applied, Health, Joined
 PROGRESS_PERIOD = 0.1
 PROGRESS_SOONER, PROGRESS_LATER = 0.03, 0.005  # so that in a run it goes with a step, and costs no waking
 
-_OWN = {MessageB, Cue, Health, PluginReport, Start}  # what the agent looks at before its parts do
 _LINKED = {MessageA, MessageC}
 
 
@@ -27,10 +27,7 @@ class Agent:
     def __init__(self, name: str, prepare: Prepare, parts: list[Part], now: float) -> None:
         self.name, self.run = name, prepare.run
         self.wake = self._next_progress = now
-        self._parts = parts
-        self._hearers = {
-            kind: [part for part in parts if kind in part.hears] for p in parts for kind in p.hears
-        }
+        self._employ(parts)
         self._timeline = Timeline(name, prepare.plan)
         self._link = Link(f"{prepare.plan.seed}/{name}/link", prepare.plan.dt)
         self._next_event = math.inf
@@ -45,32 +42,8 @@ class Agent:
     def receive(self, now: float, sender: str, message: Struct) -> Iterator[Output]:
         """Take a message from a peer, or a reading from the host."""
         if self.wake < now - RESOLUTION:  # what is due this very moment waits for all of its inputs
-            yield from self.tick(now)
-        parts = self._hearers.get(kind := type(message), ())
-        if kind in _OWN:
-            if isinstance(message, MessageB) and self._link.holds(now, message, sender):
-                parts = ()
-            elif isinstance(message, Cue) and message.run == self.run:
-                self._timeline.hear(message)
-                self._plan_event()
-                self._next_progress = now
-            elif isinstance(message, PluginReport):
-                yield from ((values, RECORD) for values in message.values)
-                yield from self.fail(now, message.failure) if message.failure else ()
-            elif isinstance(message, Health):
-                self._problem = message.problem
-                yield message, RECORD
-            elif isinstance(message, Start) and message.run == self.run and self._may_start():
-                self._begin(now, message.start)
-                self._next_progress = now
-        for part in parts:
-            try:
-                for output in part.receive(now, sender, message):
-                    if type(output[0]) not in _LINKED or self._passes(now, output):
-                        yield output
-            except PluginError as error:
-                yield from self._retire(now, part, error)
-        self._plan_wake(now)
+            return self._catch_up(now, sender, message)
+        return _HANDLERS.get(type(message), Agent._call)(self, now, sender, message)
 
     def tick(self, now: float) -> Iterator[Output]:
         """Do all that is due: events first, so that a step at an event's time sees it."""
@@ -89,34 +62,57 @@ class Agent:
             yield Applied(event), RECORD
         for message, peer in self._link.release(now, due) if self._link.wake <= due else ():
             if isinstance(message, MessageB):
-                yield from self._hand_over(now, peer, message)
+                yield from self._call(now, peer, message)
             else:
                 yield message, peer
-        for part in self._parts:
-            try:
-                while part.wake <= due:
-                    for output in part.tick(now):
-                        if type(output[0]) not in _LINKED or self._passes(now, output):
-                            yield output
-            except PluginError as error:
-                yield from self._retire(now, part, error)
+        yield from self._call(now, self.name, None)
         if self._next_progress <= due + (0.0 if self._start is None else PROGRESS_SOONER):
             self._next_progress = now + PROGRESS_PERIOD + (0.0 if self._start is None else PROGRESS_LATER)
             waiting_for = self._waiting_for(now)
             self._was_ready |= waiting_for is None
             cued = self._timeline.cued
             yield Progress(self.run, waiting_for, self._start, self._halt, self._held, cued, now), ALL
-        self._plan_wake(now)
+            self._plan_wake(now)
 
     def fail(self, now: float, why: str) -> list[Output]:
         """A plug-in has failed: stop this agent's car, and have the runner end the run."""
         halt = Halt("plugin", why)
         if self._halt is None or self._halt.cause != halt.cause:
             self._halt, self.wake, self._next_progress = halt, now, now
-        return list(self._hand_over(now, self.name, halt))
+        return list(self._call(now, self.name, halt))
 
-    def _may_start(self) -> bool:
-        return self._start is None and self._was_ready
+    def _catch_up(self, now: float, sender: str, message: Struct) -> Iterator[Output]:
+        yield from self.tick(now)
+        yield from _HANDLERS.get(type(message), Agent._call)(self, now, sender, message)
+
+    def _hear_answer(self, now: float, sender: str, answer: MessageB) -> Iterator[Output]:
+        if not self._link.holds(now, answer, sender):
+            return self._call(now, sender, answer)
+        self._plan_wake(now)
+        return iter(())
+
+    def _hear_cue(self, now: float, sender: str, cue: Cue) -> Iterator[Output]:
+        if cue.run == self.run:
+            self._timeline.hear(cue)
+            self._plan_event()
+            self._next_progress = now
+        return self._call(now, sender, cue)
+
+    def _hear_health(self, now: float, sender: str, health: Health) -> Iterator[Output]:
+        self._problem = health.problem
+        yield health, RECORD
+        yield from self._call(now, sender, health)
+
+    def _hear_report(self, now: float, sender: str, report: PluginReport) -> Iterator[Output]:
+        yield from ((values, RECORD) for values in report.values)
+        yield from self.fail(now, report.failure) if report.failure else ()
+        yield from self._call(now, sender, report)
+
+    def _hear_start(self, now: float, sender: str, start: Start) -> Iterator[Output]:
+        if start.run == self.run and self._start is None and self._was_ready:
+            self._begin(now, start.start)
+            self._next_progress = now
+        return self._call(now, sender, start)
 
     def _begin(self, now: float, start: float) -> None:
         self._start = start
@@ -124,18 +120,23 @@ class Agent:
         for part in self._parts:
             part.begin(now, start)
 
-    def _hand_over(self, now: float, sender: str, message: MessageB | Halt) -> Iterator[Output]:
-        for part in self._hearers.get(type(message), ()):
-            try:
-                yield from part.receive(now, sender, message)
-            except PluginError as error:
-                yield from self._retire(now, part, error)
+    def _employ(self, parts: list[Part]) -> None:
+        self._parts = parts
+        kinds = {kind for part in parts for kind in part.hears}
+        self._hearers = {kind: [part for part in parts if kind in part.hears] for kind in kinds}
+        self._drivers = self._hearers.get(Halt, [])
 
-    def _retire(self, now: float, part: Part, error: PluginError) -> list[Output]:
-        """A part whose plug-in has failed is called no more."""
-        self._parts = [other for other in self._parts if other is not part]
-        self._hearers = {kind: [p for p in parts if p is not part] for kind, parts in self._hearers.items()}
-        return self.fail(now, str(error))
+    def _call(self, now: float, sender: str, message: Struct | None) -> Iterator[Output]:
+        """Give a message to the parts that hear it or, with none, tick those that are due."""
+        for part in self._parts if message is None else self._hearers.get(type(message), ()):
+            try:
+                for output in _ticks(part, now) if message is None else part.receive(now, sender, message):
+                    if type(output[0]) not in _LINKED or self._passes(now, output):
+                        yield output
+            except PluginError as error:  # that part is called no more
+                self._employ([other for other in self._parts if other is not part])
+                yield from self.fail(now, str(error))
+        self._plan_wake(now)
 
     def _passes(self, now: float, output: Output) -> bool:
         return output[1] == RECORD or not self._link.holds(now, *output)
@@ -149,6 +150,7 @@ class Agent:
         for part in self._parts:
             if part.wake < wake:
                 wake = part.wake
+        for part in self._drivers:
             if part.held is not None and held is None:
                 held = part.held
             if part.halt is not None and self._halt is None:
@@ -161,3 +163,18 @@ class Agent:
         needs = ", ".join(need for part in self._parts if (need := part.waiting_for(now)))
         problem = (self._problem or "").rstrip(".")
         return f"{needs} ({problem})" if needs and problem not in needs else needs or None
+
+
+_HANDLERS: dict[type, Callable[[Agent, float, str, Any], Iterator[Output]]] = {
+    MessageB: Agent._hear_answer,
+    Cue: Agent._hear_cue,
+    Health: Agent._hear_health,
+    PluginReport: Agent._hear_report,
+    Start: Agent._hear_start,
+}
+"""For what the agent looks at before its parts do."""
+
+
+def _ticks(part: Part, now: float) -> Iterator[Output]:
+    while part.wake <= now + RESOLUTION:
+        yield from part.tick(now)

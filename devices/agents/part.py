@@ -36,7 +36,7 @@ class Part:
 
     hears: ClassVar[tuple[type, ...]] = ()
     wake = math.inf  # when `tick` is next due
-    halt: Halt | None = None
+    halt: Halt | None = None  # these two are for a part that drives, and so hears `Halt`
     held: Held | None = None
 
     def waiting_for(self, now: float) -> str | None:
