@@ -5,8 +5,6 @@ import math
 from bisect import bisect_left, bisect_right
 from collections import deque
 from collections.abc import Iterator
-from itertools import pairwise
-from operator import attrgetter
 
 from msgspec import Struct
 
@@ -17,7 +15,7 @@ from testbed.geometry import MAX_GAP, Pose, wrap
 KEPT = 4.5  # seconds; the longest window, and the braking before it
 LONGEST_GAP = 0.4  # across which the way that a car took can still be told
 LAGS = (0.0, 0.05, 0.1, 0.15, 0.2)  # of a car behind its commands; the most favourable one counts
-_TIME = attrgetter("time")
+POSES = 120  # kept for the reports that are still on their way
 
 
 class Sight(Struct, frozen=True):
@@ -46,13 +44,16 @@ class Accounts:
     def __init__(self) -> None:
         self.moments: list[Moment] = []
         self.newest: Odometry | None = None  # whether or not there is truth for it
-        self._sights: deque[Sight] = deque(maxlen=120)
+        self._times: list[float] = []  # of the moments
+        self._poses: deque[Pose] = deque(maxlen=POSES)
+        self._seen: deque[float] = deque(maxlen=POSES)  # when
         self._waiting: deque[Odometry] = deque(maxlen=40)
 
     def see(self, time: float, pose: Pose) -> None:
         """Take in a true pose."""
-        if not self._sights or time > self._sights[-1].time:
-            self._sights.append(Sight(time, complex(*pose.position[:2]), pose.yaw, pitch(pose)))
+        if not self._seen or time > self._seen[-1]:
+            self._seen.append(time)
+            self._poses.append(pose)
 
     def hear(self, own: Odometry) -> None:
         """Take in the car's report."""
@@ -62,7 +63,7 @@ class Accounts:
 
     def pair_up(self) -> Iterator[Moment]:
         """Add each report that ground truth has caught up with."""
-        while self._waiting and self._sights and self._waiting[0].time <= self._sights[-1].time:
+        while self._waiting and self._seen and self._waiting[0].time <= self._seen[-1]:
             own = self._waiting.popleft()
             if (sight := self._sight_at(own.time)) is not None:
                 self._add(own, sight)
@@ -70,7 +71,7 @@ class Accounts:
 
     def ago(self, seconds: float) -> Moment | None:
         """The last moment that is at least so much older than the newest."""
-        index = bisect_right(self.moments, self.moments[-1].time - seconds + 1e-3, key=_TIME)
+        index = bisect_right(self._times, self._times[-1] - seconds + 1e-3)
         return self.moments[index - 1] if index else None
 
     def steering_since(self, then: Moment, lag: float) -> float:
@@ -78,13 +79,12 @@ class Accounts:
 
         Not over time: what a car is told while it stands or creeps hardly turns it.
         """
-        moments = self.moments[bisect_left(self.moments, then.time, key=_TIME) :]
-        steered = [self._steered_at(moment.time - lag) for moment in moments]
-        total = sum(
-            (after - before) / (b.time - a.time) * (b.way - a.way).real
-            for (a, before), (b, after) in pairwise(zip(moments, steered, strict=True))
-        )
-        return total / (moments[-1].way - then.way).real
+        total, a, before = 0.0, then, self._steered_at(then.time - lag)
+        for b in self.moments[bisect_right(self._times, then.time) :]:
+            after = self._steered_at(b.time - lag)
+            total += (after - before) / (b.time - a.time) * (b.way - a.way).real
+            a, before = b, after
+        return total / (a.way - then.way).real
 
     def is_stuck(self) -> bool:
         """Whether the true pose stands at this moment, though the car is told to drive."""
@@ -93,7 +93,7 @@ class Accounts:
 
     def _add(self, own: Odometry, sight: Sight) -> None:
         if self.moments and own.time - self.moments[-1].time > LONGEST_GAP:
-            self.moments.clear()
+            self.moments, self._times = [], []
         way, turn, error = 0j, 0.0, None
         if self.moments:
             last = self.moments[-1]
@@ -103,21 +103,23 @@ class Accounts:
         if own.yaws and (then := self._sight_at(min(own.yaw_time, own.time))):
             error = wrap(own.yaw - then.yaw)
         self.moments.append(Moment(own.time, own, sight, way, turn, error))
-        del self.moments[: bisect_left(self.moments, own.time - KEPT, key=_TIME)]
+        self._times.append(own.time)
+        while self._times[0] < own.time - KEPT:
+            del self.moments[0], self._times[0]
 
     def _steered_at(self, time: float) -> float:
-        index = max(bisect_left(self.moments, time, key=_TIME), 1)
+        index = bisect_left(self._times, time) or 1
         a, b = self.moments[index - 1], self.moments[index]
         return a.own.steered + (b.own.steered - a.own.steered) * (time - a.time) / (b.time - a.time)
 
     def _sight_at(self, time: float) -> Sight | None:
-        index = bisect_left(self._sights, time, key=_TIME)
-        if not 0 < index < len(self._sights):
+        index = bisect_left(self._seen, time)
+        if not 0 < index < len(self._seen):
             return None
-        a, b = self._sights[index - 1], self._sights[index]
-        if b.time - a.time > MAX_GAP:
+        first, last = self._seen[index - 1], self._seen[index]
+        if last - first > MAX_GAP:
             return None
-        share = (time - a.time) / (b.time - a.time)
-        return Sight(
-            time, a.position + share * (b.position - a.position), a.yaw + share * wrap(b.yaw - a.yaw), b.pitch
-        )
+        a, b, share = self._poses[index - 1], self._poses[index], (time - first) / (last - first)
+        (x, y, _), (next_x, next_y, _), yaw = a.position, b.position, a.yaw
+        position = complex(x + share * (next_x - x), y + share * (next_y - y))
+        return Sight(time, position, yaw + share * wrap(b.yaw - yaw), pitch(b))

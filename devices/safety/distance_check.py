@@ -89,10 +89,10 @@ class DistanceCheck:
         cause = self._against_command(seconds, way, told, counted)
         if counted is not None:
             cause = cause or self._against_encoder(seconds, way, counted)
+        if cause is None:
+            return None
         encoder = "" if counted is None else f", its encoder counted {counted:.2f} m"
-        return (
-            cause and f"it was told to drive {told:.2f} m{encoder} and truth moved {abs(way):.2f} m. {cause}"
-        )
+        return f"it was told to drive {told:.2f} m{encoder} and truth moved {abs(way):.2f} m. {cause}"
 
     def _against_command(
         self, seconds: float, way: complex, told: float, counted: float | None

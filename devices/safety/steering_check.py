@@ -32,13 +32,15 @@ def judge_steering(
         return None
     if accounts.ago(now.time - then.time + max(lags)) is None:
         return None
-    asked = [accounts.steering_since(then, lag) for lag in lags]
-    side = math.copysign(1, asked[0])
-    least = min(side * angle for angle in asked)
     true = math.atan(device.wheelbase * (now.turn - then.turn) / (now.way.real - then.way.real))
-    due = min(least, FULL)
-    if least < min(CLEAR, 0.9 * device.max_steering) or side * true >= LEAST_GAIN * due - MOST_TRIM:
-        return None
+    side, least, due = 0.0, math.inf, FULL
+    for lag in lags:  # mostly the first one explains it
+        asked = accounts.steering_since(then, lag)
+        side = side or math.copysign(1, asked)
+        least = min(least, side * asked)
+        due = min(least, FULL)
+        if least < min(CLEAR, 0.9 * device.max_steering) or side * true >= LEAST_GAIN * due - MOST_TRIM:
+            return None
     return (
         f"ground truth and {name}'s steering disagree: told to steer {side * least:+.2f} rad, it drove as "
         f"with {true:+.2f} rad. {REVERSED if side * true < -due / 2 else OFF}"
