@@ -1,7 +1,7 @@
 """Rigid poses in the right-handed, z-up world.
 
 Plain floats rather than arrays: these run for every motion-capture frame, where NumPy's call overhead
-is ten times the arithmetic.
+is ten times the arithmetic. Constants are floats too, since Python multiplies mixed types more slowly.
 """
 
 import math
@@ -56,19 +56,23 @@ class Pose(Struct, frozen=True):
     @classmethod
     def planar(cls, x: float, y: float, yaw: float) -> "Pose":
         """A pose on the floor."""
-        return cls((x, y, 0.0), (0.0, 0.0, math.sin(yaw / 2), math.cos(yaw / 2)))
+        return cls((x, y, 0.0), (0.0, 0.0, math.sin(yaw * 0.5), math.cos(yaw * 0.5)))
 
     @property
     def yaw(self) -> float:
         """The direction of the frame's x axis, seen from above."""
         x, y, z, w = self.quaternion
-        return math.atan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))
+        return math.atan2(2.0 * (w * z + x * y), 1.0 - 2.0 * (y * y + z * z))
+
+    def or_none(self) -> "Pose | None":
+        """None if it changes nothing, as a rigid body's offset from its rear axle mostly does."""
+        return None if self == _SAME else self
 
     def rotate(self, vector: Vector) -> Vector:
         """A direction in this frame, expressed in the parent."""
         x, y, z, w = self.quaternion
         a, b, c = vector
-        tx, ty, tz = 2 * (y * c - z * b), 2 * (z * a - x * c), 2 * (x * b - y * a)
+        tx, ty, tz = 2.0 * (y * c - z * b), 2.0 * (z * a - x * c), 2.0 * (x * b - y * a)
         return (a + w * tx + y * tz - z * ty, b + w * ty + z * tx - x * tz, c + w * tz + x * ty - y * tx)
 
     def apply(self, point: Vector) -> Vector:
@@ -79,25 +83,25 @@ class Pose(Struct, frozen=True):
 
     def __matmul__(self, child: "Pose") -> "Pose":
         """`child`, given in this frame, expressed in the parent."""
-        if child == _SAME:  # as a rigid body mostly is to its rear axle
-            return self
         return Pose(self.apply(child.position), multiply(self.quaternion, child.quaternion))
 
     def inverse(self) -> "Pose":
         """The parent's pose in this frame."""
         x, y, z, w = self.quaternion
-        back = Pose(quaternion=(-x, -y, -z, w))
+        back = Pose(self.position, (-x, -y, -z, w))
         a, b, c = back.rotate(self.position)
         return Pose((-a, -b, -c), back.quaternion)
 
     def towards(self, other: "Pose", share: float) -> "Pose":
         """The pose `share` of the way to a nearby `other`."""
-        p, q = self.quaternion, other.quaternion
-        sign = math.copysign(1.0, sum(a * b for a, b in zip(p, q, strict=True)))
-        x, y, z, w = (a + share * (sign * b - a) for a, b in zip(p, q, strict=True))
+        (x, y, z, w), (a, b, c, d) = self.quaternion, other.quaternion
+        if x * a + y * b + z * c + w * d < 0.0:
+            a, b, c, d = -a, -b, -c, -d
+        x, y, z, w = x + share * (a - x), y + share * (b - y), z + share * (c - z), w + share * (d - w)
         norm = math.hypot(x, y, z, w)
-        px, py, pz = (a + share * (b - a) for a, b in zip(self.position, other.position, strict=True))
-        return Pose((px, py, pz), (x / norm, y / norm, z / norm, w / norm))
+        (px, py, pz), (qx, qy, qz) = self.position, other.position
+        position = px + share * (qx - px), py + share * (qy - py), pz + share * (qz - pz)
+        return Pose(position, (x / norm, y / norm, z / norm, w / norm))
 
 
 def pose_at(newest_first: Iterable[tuple[float, Pose]], time: float, patience: float) -> Pose | None:

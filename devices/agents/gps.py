@@ -2,8 +2,8 @@
 
 import math
 from bisect import bisect_right
-from random import Random
 
+from devices.virtual.normals import Normals
 from testbed.bus.messages import Fix
 from testbed.geometry import Pose, wrap
 from testbed.schema.events import PositionFault
@@ -17,7 +17,7 @@ class Gps:
 
     def __init__(self, name: str, plan: Plan) -> None:
         self.fault, self.since = PositionFault(), 0.0
-        self._random = Random(f"{plan.seed}/{name}/gps")
+        self._random = Normals(f"{plan.seed}/{name}/gps")
         self._healthy, self._traces = plan.noise.position, plan.traces
         self._heading_noise = (
             ALIGNMENT_NOISE if plan.devices[name].imu else math.sqrt(plan.noise.heading_variance)
@@ -31,7 +31,8 @@ class Gps:
             return None
         sigma, age = fault.noise or self._healthy, captured - self.since
         error = self._error(captured)
-        x, y = (pose.position[i] + fault.bias[i] + fault.drift[i] * age + error[i] * sigma for i in (0, 1))
+        x = pose.position[0] + fault.bias[0] + fault.drift[0] * age + error[0] * sigma
+        y = pose.position[1] + fault.bias[1] + fault.drift[1] * age + error[1] * sigma
         if fault.freeze and last is not None:
             x, y = last.x, last.y
         told = sigma if fault.announced else self._healthy
@@ -40,7 +41,7 @@ class Gps:
 
     def _error(self, captured: float) -> list[float]:
         """On x and y, in standard deviations. The same numbers are drawn whatever the kind of error."""
-        fault, error = self.fault, [self._random.gauss(0, 1) for _ in range(2)]
+        fault, error = self.fault, [self._random.gauss(), self._random.gauss()]
         if fault.trace is not None:
             return played(self._traces[fault.trace_key], captured - self.since)
         if fault.correlation_time:

@@ -24,7 +24,7 @@ class Mocap(Part):
         self._tracker = Tracker(plan.devices if plan.ideal_sensors is None else {}, plan.safety.longest)
         self._receivers = {name: Gps(name, plan) for name in plan.targets}
         self._last_sent = -math.inf
-        self._tracked: set[str] = set()
+        self._tracked: list[str] = []
         self._unsent: Truth | None = None
 
     def waiting_for(self, now: float) -> str | None:
@@ -44,11 +44,12 @@ class Mocap(Part):
         if isinstance(message, MocapFrame):
             message = Truth(message.captured, message.frame, self._tracker.update(message))
         assert isinstance(message, Truth)
-        changed, self._tracked = self._tracked != message.cars.keys(), set(message.cars)
+        tracked = list(message.cars)
+        changed, self._tracked = self._tracked != tracked, tracked
         if changed and self._unsent is not None:  # so that a gap looks no longer on the bus than it was
             yield self._unsent, ALL
         self._unsent = None
-        if not 0 <= message.captured - self._last_sent < SEND_PERIOD:
+        if not 0.0 <= message.captured - self._last_sent < SEND_PERIOD:
             self._last_sent = message.captured
             yield message, ALL
             for name, gps in self._receivers.items():

@@ -110,7 +110,10 @@ class Navigator:
 
 def direct_measurement(rows: list[tuple[int, float, float]]) -> Measurement:
     """Independent measurements of single axes of the state, each given as axis, value and variance."""
-    V = [[0.0] * len(rows) for _ in rows]
-    for index, row in enumerate(rows):
-        V[index][index] = row[2]
-    return Measurement([_ROWS[row[0]] for row in rows], V, [row[1] for row in rows])
+    C, V, y = [], [], []
+    for index, (axis, value, variance) in enumerate(rows):
+        C.append(_ROWS[axis])
+        V.append([0.0] * len(rows))
+        V[index][index] = variance
+        y.append(value)
+    return Measurement(C, V, y)

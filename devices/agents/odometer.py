@@ -32,9 +32,9 @@ class Odometer(Part):
             self.wake = start - self._dt * math.floor((start - now) / self._dt)
 
     def receive(self, now: float, sender: str, message: Struct) -> Outputs:
-        if isinstance(message, ImuReading) and self._time is not None:
+        if type(message) is ImuReading and self._time is not None:
             self._yaws.append(self._pilot.trim.yaw(message))
-        elif isinstance(message, DriveReading) and message.speed is not None:
+        elif type(message) is DriveReading and message.speed is not None:
             self._counted += self._pilot.measured_speed * min(now - self._heard, BOARD_TIMEOUT)
             self._heard = now
         return ()
@@ -49,6 +49,9 @@ class Odometer(Part):
         self._position += cmath.rect(self._speed * dt, self._heading + turn / 2)
         self._heading += turn
         yaws, self._yaws = self._yaws, []
+        directions, times = 0j, 0.0
+        for reading in yaws:
+            directions, times = directions + cmath.rect(1.0, reading.yaw), times + reading.captured
         report = Odometry(
             run=self._run,
             time=now,
@@ -58,7 +61,7 @@ class Odometer(Part):
             place=(self._position.real, self._position.imag, self._heading),
             counted=self._counted if now - self._heard < BOARD_TIMEOUT else None,
             yaws=len(yaws),
-            yaw=cmath.phase(sum(cmath.rect(1, reading.yaw) for reading in yaws)),
-            yaw_time=sum(reading.captured for reading in yaws) / max(len(yaws), 1),
+            yaw=cmath.phase(directions),
+            yaw_time=times / (len(yaws) or 1),
         )
-        yield report, ALL
+        return ((report, ALL),)

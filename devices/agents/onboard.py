@@ -8,6 +8,7 @@ from statistics import fmean
 
 from devices.agents.part import overtaken
 from devices.readings import DriveReading, ImuReading
+from devices.virtual.normals import Normals
 from testbed.bus.messages import Fix
 from testbed.geometry import wrap
 from testbed.recording.record_kinds import Reading
@@ -44,7 +45,7 @@ class Onboard:
     """Each reading is handed to at most one step. A car with no IMU takes its heading from the fixes."""
 
     def __init__(self, seed: str, has_imu: bool) -> None:
-        random = Random(seed)
+        random = Normals(seed)
         self._has_imu = has_imu
         self._heading, self._speed = _Channel(random), _Channel(random)
         self._fix: Fix | None = None
@@ -54,18 +55,19 @@ class Onboard:
 
     def add(self, reading: Fix | ImuReading | DriveReading) -> None:
         """Take in a reading."""
-        if isinstance(reading, Fix):
+        if type(reading) is ImuReading:
+            self._heading.newest = reading.captured, reading.yaw
+            self._yaws.append(reading)
+        elif type(reading) is DriveReading:
+            if reading.speed is not None:
+                self._speed.newest = reading.captured, reading.speed
+        elif type(reading) is Fix:
             if self._fixes and overtaken(reading.captured, self._fixes[-1].captured):
                 return
             self._fix = reading
             self._fixes.append(reading)
             if not self._has_imu:
                 self._heading.newest = reading.captured, reading.heading
-        elif isinstance(reading, ImuReading):
-            self._heading.newest = reading.captured, reading.yaw
-            self._yaws.append(reading)
-        elif reading.speed is not None:
-            self._speed.newest = reading.captured, reading.speed
 
     def apply(self, now: float, event: Event) -> None:
         """Take up the event's faults."""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from msgspec import Struct
 from msgspec.structs import replace
 
-from devices.agents.part import BOARD, RECORD, Outputs, Part, is_due
+from devices.agents.part import BOARD, RECORD, RESOLUTION, Output, Outputs, Part, is_due
 from devices.agents.trim import Trim
 from devices.control import Follower
 from devices.control.controllers import CONTROLLER
@@ -55,7 +55,7 @@ class Pilot(Part):
         return self.command.speed if self._counted is None else self._counted
 
     def waiting_for(self, now: float) -> str | None:
-        halt = self._objection(now)
+        halt = self._objection(now, self._hears_hub(now))
         return f"this to clear: {halt.text}" if halt else None
 
     def begin(self, now: float, start: float) -> None:
@@ -69,92 +69,102 @@ class Pilot(Part):
             self._follower.reference = event.speed
 
     def receive(self, now: float, sender: str, message: Struct) -> Outputs:
-        match message:
-            case Heartbeat(run=self._run):  # counted from when it was sent, so an old one is worth nothing
-                yield from self._hear_hub(now, message) if message.time >= self._hub_heard else ()
-            case DriveReading():
-                message = self.trim.speed(message)
-                self._hear_board(now, message)
-                yield message, RECORD
-            case Health():
-                self._uncertainty = message.clock_uncertainty
-            case Estop():
-                yield from self._stop(now, Halt("estop", f"emergency stop by {message.who}"))
-            case Halt():
-                yield from self._stop(now, message)
-            case Stop(run=self._run):
-                yield from self._stop(now, None)
+        outputs: list[Output] = []
+        if type(message) is DriveReading:
+            message = self.trim.speed(message)
+            self._hear_board(now, message)
+            outputs.append((message, RECORD))
+        elif type(message) is Heartbeat:  # counted from when it was sent, so an old one is worth nothing
+            if message.run == self._run and message.time >= self._hub_heard:
+                outputs = self._hear_hub(now, message)
+        elif isinstance(message, Health):
+            self._uncertainty = message.clock_uncertainty
+        elif isinstance(message, Estop):
+            outputs = self._stop(now, Halt("estop", f"emergency stop by {message.who}"))
+        elif isinstance(message, Halt):
+            outputs = self._stop(now, message)
+        elif isinstance(message, Stop) and message.run == self._run:
+            outputs = self._stop(now, None)
         if self._end < math.inf and not self._stopped:
-            yield from self.tick(now)
+            outputs += self.tick(now)
+        return outputs
 
-    def tick(self, now: float) -> Outputs:
-        if now - self.wake > OVERSLEPT and self._hears_hub(now):
+    def tick(self, now: float) -> list[Output]:
+        hears_hub = self._hears_hub(now)
+        if now - self.wake > OVERSLEPT and hears_hub:
             self._board_heard = now
         if self._stopped:
             self.wake = now + STOP_PERIOD
-            yield STOP, BOARD
-        elif (halt := self._objection(now)) or is_due(self._end, now):
-            yield from self._stop(now, halt)
-        elif self.held is not None or not self._hears_hub(now):
-            yield from self._wait(now)
-        else:
-            self.wake = min(
-                self._hub_heard + self._safety.hub_timeout, self._board_heard + BOARD_TIMEOUT, self._end
-            )
+            return [(STOP, BOARD)]
+        if (halt := self._objection(now, hears_hub)) or self._end <= now + RESOLUTION:
+            return self._stop(now, halt)
+        if self.held is not None or not hears_hub:
+            return self._wait(now)
+        hub_silent = self._hub_heard + self._safety.hub_timeout
+        self.wake = min(hub_silent, self._board_heard + BOARD_TIMEOUT, self._end)
+        return []
 
     def drive(self, state: Sequence[float]) -> Outputs:
         """Command one step from this state."""
         self._follower.time, self._steps = round(self._steps * self._dt, 6), self._steps + 1
         if self.held is not None:
             self.command = DriveCommand(0.0, 0.0, self._follower.brake(self._dt))
-        elif not self._stopped:
-            steering = self._follower.steer(state)
-            acceleration = self._follower.accelerate(state[3], self._dt)
-            yield from self._issue(DriveCommand(self._follower.speed, steering, acceleration))
+        if self._stopped or self.held is not None:
+            return ()
+        steering = self._follower.steer(state)
+        acceleration = self._follower.accelerate(state[3], self._dt)
+        return self._issue(DriveCommand(self._follower.speed, steering, acceleration))
 
     def steer(self, state: Sequence[float]) -> Outputs:
         """Correct this step's steering from a better estimate of the same moment."""
-        if not self._stopped and self.held is None:
-            steering = self._follower.steer(state)
-            yield from self._issue(DriveCommand(self.command.speed, steering, self.command.acceleration))
+        if self._stopped or self.held is not None:
+            return ()
+        steering = self._follower.steer(state)
+        return self._issue(DriveCommand(self.command.speed, steering, self.command.acceleration))
 
     def make(self, move: Move, state: Sequence[float]) -> Outputs:
         """Command one step of a move, at its speed whatever the encoder says."""
-        if not self._stopped and self.held is None:
-            self._follower.speed = move.speed
-            steering = self._follower.steer(state) if move.steering is None else move.steering
-            yield from self._issue(DriveCommand(move.speed, steering))
+        if self._stopped or self.held is not None:
+            return ()
+        self._follower.speed = move.speed
+        steering = self._follower.steer(state) if move.steering is None else move.steering
+        return self._issue(DriveCommand(move.speed, steering))
 
-    def _issue(self, command: DriveCommand) -> Outputs:
+    def _issue(self, command: DriveCommand) -> list[Output]:
         self.command, trimmed = command, self.trim.command(command)
-        yield trimmed, BOARD
-        yield trimmed, RECORD
-        yield from ((values, RECORD) for values in self._follower.controller.context.take())
+        outputs: list[Output] = [(trimmed, BOARD), (trimmed, RECORD)]
+        for values in self._follower.controller.context.take():
+            outputs.append((values, RECORD))
+        return outputs
 
-    def _hear_hub(self, now: float, beat: Heartbeat) -> Outputs:
+    def _hear_hub(self, now: float, beat: Heartbeat) -> list[Output]:
         self._hub_heard, self._leg = beat.time, beat.leg
         if self._name in beat.parked:
-            yield from self._stop(now, Halt("hub", "it was out of touch for longer than `safety.hold`"))
-        elif beat.hold and not self._stopped:
-            yield from self._wait(now)
+            return self._stop(now, Halt("hub", "it was out of touch for longer than `safety.hold`"))
+        if beat.hold and not self._stopped:
+            outputs = self._wait(now)
             assert self.held is not None
             self.held = replace(self.held, leg=beat.leg)
-        elif self.held is not None and beat.leg > self.held.leg and self._hears_hub(now):
+            return outputs
+        if self.held is not None and beat.leg > self.held.leg and self._hears_hub(now):
             self.held = None
+        return []
 
-    def _wait(self, now: float) -> Outputs:
+    def _wait(self, now: float) -> list[Output]:
         if self.held is None:
-            self.held, self.wake = Held(self._leg, now, True), now + STOP_PERIOD
-            yield from self._issue(STOP)
-        elif is_due(self.wake, now):
-            self.wake = now + STOP_PERIOD
-            yield STOP, BOARD
+            self.held, self.wake = Held(self._leg, now, self._hears_hub(now)), now + STOP_PERIOD
+            return self._issue(STOP)
         self.held = replace(self.held, hears_hub=self._hears_hub(now))
+        if not is_due(self.wake, now):
+            return []
+        self.wake = now + STOP_PERIOD
+        return [(STOP, BOARD)]
 
-    def _stop(self, now: float, halt: Halt | None) -> Outputs:
-        if not self._stopped:
-            self._stopped, self.halt, self.held, self.wake = True, halt, None, now + STOP_PERIOD
-            yield from self._issue(STOP)
+    def _stop(self, now: float, halt: Halt | None) -> list[Output]:
+        if self._stopped:
+            return []
+        self._stopped, self.halt, self.held, self.wake = True, halt, None, now + STOP_PERIOD
+        return self._issue(STOP)
 
     def _hear_board(self, now: float, reading: DriveReading) -> None:
         self._board_heard = now
@@ -165,7 +175,7 @@ class Pilot(Part):
             self._low_readings = self._low_readings + 1 if reading.voltage < self._drive.min_voltage else 0
 
     def _hears_hub(self, now: float) -> bool:
-        return not is_due(self._hub_heard + self._safety.hub_timeout, now)
+        return self._hub_heard + self._safety.hub_timeout > now + RESOLUTION
 
     def _may_wait(self, now: float) -> bool:
         """Whether a silent hub is only a lost link. With the board silent too, the trouble is on the car."""
@@ -173,10 +183,10 @@ class Pilot(Part):
             return False
         return self.held is None or now - self.held.since < self._safety.hold + GIVE_UP
 
-    def _objection(self, now: float) -> Halt | None:
-        if not (self._hears_hub(now) or self._may_wait(now)):
+    def _objection(self, now: float, hears_hub: bool) -> Halt | None:
+        if not (hears_hub or self._may_wait(now)):
             return Halt("hub", f"it heard nothing from the hub for {self._safety.hub_timeout:g} s")
-        if is_due(self._board_heard + BOARD_TIMEOUT, now):
+        if self._board_heard + BOARD_TIMEOUT <= now + RESOLUTION:
             return Halt("board", f"its drive board was silent for {BOARD_TIMEOUT} s")
         if self._low_readings >= (LOW_READINGS if self._end < math.inf else 1):
             return Halt("battery", f"its battery is at {self._voltage:.2f} V, below `drive.min_voltage`")

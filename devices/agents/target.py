@@ -51,26 +51,24 @@ class Target(Part):
             self._level, self._ceiling = self._plan.level if event.service == "request" else None, None
 
     def receive(self, now: float, sender: str, message: Struct) -> Outputs:
-        match message:
-            case Fix() if message.captured > now + MAX_AGE:
-                pass  # on the timeline of an abandoned run, which the mocap agent has yet to leave
-            case Fix() | ImuReading():
-                reading = message if isinstance(message, Fix) else self._pilot.trim.yaw(message)
-                self._onboard.add(reading)
-                yield reading, RECORD
-            case DriveReading():
-                self._onboard.add(self._pilot.trim.speed(message))
-            case MessageA(step=self._step) if self._asked_at is not None:  # the host has just sent it
-                self._asked_at = now
-            case MessageB(step=self._step) if self._navigator and self._asked_at is not None:
-                try:
-                    self._navigator.accept(message)
-                except SmcError:  # the step counts as missed
-                    return
-                yield from self._pilot.steer(self._navigator.state)
-                yield from self._close_step(now - self._asked_at)
-            case Stop(run=self._run):
-                yield from self._finish()
+        if type(message) is ImuReading:
+            message = self._pilot.trim.yaw(message)
+            self._onboard.add(message)
+            return ((message, RECORD),)
+        if type(message) is DriveReading:
+            self._onboard.add(self._pilot.trim.speed(message))
+        elif type(message) is Fix:
+            if message.captured > now + MAX_AGE:
+                return ()  # on the timeline of an abandoned run, which the mocap agent has yet to leave
+            self._onboard.add(message)
+            return ((message, RECORD),)
+        elif type(message) is MessageB and message.step == self._step:
+            return self._adopt(now, message)
+        elif type(message) is MessageA and message.step == self._step and self._asked_at is not None:
+            self._asked_at = now  # the host has just sent it
+        elif type(message) is Stop and message.run == self._run:
+            return self._finish()
+        return ()
 
     def tick(self, now: float) -> Outputs:
         if self._pilot.halt is not None or self._step + 1 >= round(self._plan.duration / self._plan.dt):
@@ -93,6 +91,16 @@ class Target(Part):
         else:
             yield from self._close_step()
 
+    def _adopt(self, now: float, answer: MessageB) -> Outputs:
+        if self._navigator is None or self._asked_at is None:
+            return
+        try:
+            self._navigator.accept(answer)
+        except SmcError:  # the step counts as missed
+            return
+        yield from self._pilot.steer(self._navigator.state)
+        yield from self._close_step(now - self._asked_at)
+
     def _inputs(self) -> StepInput:
         time = round(self._start + self._step * self._plan.dt, 6)
         initial = None
@@ -111,7 +119,8 @@ class Target(Part):
         yield Beacon(estimate.time, estimate.state, spread), ALL
         if self._reports_bound:
             yield Bound(self._run, estimate.time, max(estimate.certified[:2])), ALL
-        yield from ((values, RECORD) for values in self._navigator.recorded())
+        for values in self._navigator.recorded():
+            yield values, RECORD
         yield estimate, RECORD
 
     def _finish(self) -> Outputs:

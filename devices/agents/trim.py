@@ -26,11 +26,11 @@ class Trim:
         if speed and figures.dead_band:
             speed = math.copysign(max(abs(speed), figures.dead_band + ABOVE_DEAD_BAND), speed)
         steering = (wanted.steering - figures.steering_trim) / figures.steering_gain
-        return replace(wanted, speed=speed, steering=steering)
+        return DriveCommand(speed, steering, wanted.acceleration)
 
     def speed(self, reading: DriveReading) -> DriveReading:
         """The board's reading, in true metres a second."""
-        if reading.speed is None:
+        if reading.speed is None or self._figures.encoder_gain == 1:
             return reading
         return replace(reading, speed=reading.speed * self._figures.encoder_gain)
 

@@ -73,10 +73,7 @@ class Follower:
         if self._here is None:
             self._here = track.join(x, y, heading)
         first = self._here - reach if track.closed else max(self._here - reach, 0)
-        near = track.points.take(
-            np.arange(first, self._here + reach), mode="wrap" if track.closed else "clip"
-        )
-        self._here = track.index(first + int(np.abs(near - complex(x, y)).argmin()))
+        self._here = track.nearest(x, y, first, self._here + reach)
 
     def _turn_rate(self, angle: float) -> float:
         """The rate for that angle's arc. The car slows for an arc that is too tight for its speed."""

@@ -36,6 +36,19 @@ class Track:
         misalignment = 1 - np.cos(self.directions - heading)
         return int((np.abs(self.points - complex(x, y)) + 10 * self.spacing * misalignment).argmin())
 
+    def nearest(self, x: float, y: float, first: int, end: int) -> int:
+        """Which of the points numbered from `first` to before `end` is nearest to this one."""
+        points, place = self.points, complex(x, y)
+        nearest = number = first
+        least = abs(points.item(self.index((first + end) // 2)) - place) + 1e-9
+        while number < end:
+            distance = abs(points.item(self.index(number)) - place)
+            if distance < least:
+                nearest, least = number, distance
+            hopeless = (distance - least) / self.spacing  # each point is at most a spacing nearer
+            number += 1 + int(hopeless) if hopeless > 1.0 else 1
+        return self.index(nearest)
+
     def index(self, number: int) -> int:
         """A point's number, wrapped around a closed path or held at an open one's end."""
         return number % len(self.points) if self.closed else min(number, len(self.points) - 1)
@@ -78,7 +91,7 @@ class Course:
 
     def _point(self, number: int) -> complex:
         track = self._track
-        return complex(track.points[track.index(number if track.closed else max(number, 0))])
+        return complex(track.points.item(track.index(number if track.closed else max(number, 0))))
 
     def _direction(self, number: int) -> float:
         number = number if self._track.closed else self._track.index(max(number, 0))

@@ -1,6 +1,7 @@
 """Decides which of Motive's poses are the truth about the cars. No I/O and no clock."""
 
 import math
+from collections.abc import Iterable
 
 from msgspec import Struct
 
@@ -35,6 +36,16 @@ class _Track(Struct, frozen=True):
         (x, y, _), (last_x, last_y, _), span = fix.position, self.last.position, fix.time - self.last.time
         return _Track(fix, complex(x - last_x, y - last_y) / span if span > 0 else 0j, self.since)
 
+    def continued(self, fix: _Fix) -> "_Track | None":
+        """As `then`, if `fix` is plainly a small step to where the car was expected, as most are."""
+        last = self.last
+        (x, y, z), (last_x, last_y, last_z), span = fix.position, last.position, fix.time - last.time
+        step, rise = complex(x - last_x, y - last_y), abs(z - last_z)
+        small = 0.0 < span < FORESIGHT and abs(step) + rise < SLACK and abs(fix.yaw - last.yaw) < TURN_SLACK
+        if small and abs(step - self.velocity * span) + rise < SURPRISE:
+            return _Track(fix, step / span, self.since)
+        return None
+
     def misses(self, fix: _Fix) -> float:
         """How far `fix` is from where this track expects the car."""
         (x, y, z), span = self.last.position, fix.time - self.last.time
@@ -51,7 +62,7 @@ class _Car:
 
     def __init__(self, device: Device, settle: float) -> None:
         self.body = device.rigid_body
-        self.rear_axle = device.rear_axle.pose()
+        self.rear_axle = device.rear_axle.pose().or_none()
         self.why_missing: str | None = "no frame has come from Motive or the pose source"
         self._trusted: _Track | None = None
         self._doubted: _Track | None = None
@@ -61,15 +72,14 @@ class _Car:
         self._curvature = MARGIN * math.tan(device.max_steering) / device.wheelbase
         self._spin = MARGIN * device.max_turn_rate if device.is_differential else 0.0
 
-    def accepts(self, fix: _Fix, cars: list["_Car"]) -> bool:
+    def accepts(self, fix: _Fix, cars: Iterable["_Car"]) -> bool:
         if self._trusted is None:
             self._trusted = _Track(fix, 0j, fix.time)
             return True
         if self._former is not None and fix.time - self._former.since > FORESIGHT:
             self._former = None
-        unrivalled = self._doubted is None and self._former is None
-        if unrivalled and self._trusted.misses(fix) <= SURPRISE and self._can_reach(self._trusted, fix):
-            self._trusted = self._trusted.then(fix)  # as nearly always
+        if self._doubted is None and self._former is None and (track := self._trusted.continued(fix)):
+            self._trusted = track
             return True
         track = self._best_for(fix)
         if track is not None and track is self._doubted:
@@ -110,7 +120,7 @@ class _Car:
         turn = self._spin * span or self._curvature * distance * math.pi / 2
         return distance <= SLACK + self._speed * span and abs(wrap(end.yaw - start.yaw)) <= TURN_SLACK + turn
 
-    def _took_anothers_place(self, track: _Track, fix: _Fix, cars: list["_Car"]) -> bool:
+    def _took_anothers_place(self, track: _Track, fix: _Fix, cars: Iterable["_Car"]) -> bool:
         """Bodies mostly swap while both are hidden, and after such a gap either place is within reach."""
         surprise = track.misses(fix)
         if surprise <= SLACK or fix.time - track.last.time > FORESIGHT:
@@ -134,17 +144,21 @@ class Tracker:
 
     def update(self, frame: MocapFrame) -> dict[str, Pose]:
         """The poses in this frame that can be trusted. Give every frame, in order."""
-        poses, cars = {}, list(self._cars.values())
+        poses, cars = {}, self._cars.values()
         for name, car in self._cars.items():
-            found = [body for body in frame.bodies if car.body == body.name or car.body == body.id]
+            wanted, found = car.body, []
+            by_id = isinstance(wanted, int)
+            for body in frame.bodies:
+                if wanted == (body.id if by_id else body.name):
+                    found.append(body)
             if frame.playback or len(found) != 1:
-                car.why_missing = (
-                    PLAYBACK if frame.playback else _not_found(car.body, len(found), frame.bodies)
-                )
+                car.why_missing = PLAYBACK if frame.playback else _not_found(wanted, len(found), frame.bodies)
                 continue
-            pose = found[0].pose @ car.rear_axle
-            if not (found[0].tracked and math.isfinite(sum(pose.position) + sum(pose.quaternion))):
-                car.why_missing = found[0].why_lost or (
+            body = found[0]
+            pose = body.pose if car.rear_axle is None else body.pose @ car.rear_axle
+            (x, y, z), (a, b, c, d) = pose.position, pose.quaternion
+            if not (body.tracked and math.isfinite(x + y + z + a + b + c + d)):
+                car.why_missing = body.why_lost or (
                     f"Motive has lost rigid body `{car.body}`: uncover its markers, or move it into view"
                 )
             elif abs(tilt := pitch(pose)) > STEEPEST:
@@ -166,8 +180,8 @@ class Tracker:
 def pitch(pose: Pose) -> float:
     """How far a car's nose points above the floor. With the wrong up axis, this is its heading."""
     x, y, z, w = pose.quaternion
-    up = 2 * (x * z - w * y)
-    return math.asin(up) if -1 < up < 1 else math.copysign(math.pi / 2, up)
+    up = 2.0 * (x * z - w * y)
+    return math.asin(up) if -1.0 < up < 1.0 else math.copysign(math.pi / 2, up)
 
 
 def _not_found(wanted: str | int | None, count: int, bodies: list[Body]) -> str:

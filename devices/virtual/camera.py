@@ -1,11 +1,11 @@
 """A virtual D435 with its detector: shown the true scene, it hands over sightings some time later."""
 
 import math
-import random
 from collections import deque
 from pathlib import Path
 
 from devices.readings import Detection, Scene, Sightings
+from devices.virtual.normals import Normals
 from devices.virtual.shapes import seen_point
 from devices.vision.detectors import FindCars, check_detector, open_detector
 from devices.vision.extras import require
@@ -48,14 +48,15 @@ class VirtualCamera:
         self._shapes = {car: device.virtual.shape for car, device in devices.items()}
         self._settings = self._device.virtual.camera
         self._lens = d435_lens(self._device.camera or Camera())
-        self._random = random.Random(f"{seed}/{name}")
+        self._random = Normals(f"{seed}/{name}")
         self._pending: deque[tuple[float, Sightings]] = deque()
         self._scene: Scene | None = None
 
     def expose(self, scene: Scene) -> None:
         """Take a frame. Its sightings come out of `poll` after the camera's latency."""
         self._scene = scene
-        found, without_depth = self._detect(scene.captured, *self._arrange(scene))
+        camera, cars = self._arrange(scene)
+        found, without_depth = self._detect(scene.captured, camera, cars)
         sightings = Sightings(scene.captured + self._settings.stamp_delay, scene.frame, found, without_depth)
         self._pending.append((scene.captured + self._settings.latency, sightings))
 
@@ -103,34 +104,34 @@ class GeometricCamera(VirtualCamera):
         views = cars_in_view(camera, self._lens, cars)
         if not views:
             return [], 0
-        poses, found = {name: pose for name, pose, _ in cars}, []
+        poses, into_camera, found = {name: pose for name, pose, _ in cars}, camera.inverse(), []
         for view in views:
             visible, distance = view.framed * view.unhidden, view.distance
             if visible < MIN_VISIBLE or not MIN_RANGE <= distance <= self._settings.range:
                 continue
-            clear = 0.94 - 0.02 * distance * (1 + distance)
-            confidence = min(0.99, clear * (0.4 + 0.6 * visible) + self._random.gauss(0, CONFIDENCE_NOISE))
+            clear = 0.94 - 0.02 * distance * (1.0 + distance)
+            confidence = min(0.99, clear * (0.4 + 0.6 * visible) + self._random.gauss(0.0, CONFIDENCE_NOISE))
             if confidence < self._min_confidence:
                 continue
             sigma = math.sqrt(scaled_variance(self._device.variance, confidence))
             error_x, error_y = self._error(view.name, captured)
             car = poses[view.name]
             x, y, z = car.position
-            seen = (x + sigma * error_x, y + sigma * error_y, z + self._random.gauss(0, HEIGHT_NOISE))
-            point = self._point(view.name, Pose(seen, car.quaternion), camera)
+            seen = (x + sigma * error_x, y + sigma * error_y, self._random.gauss(z, HEIGHT_NOISE))
+            point = self._point(view.name, Pose(seen, car.quaternion), camera, into_camera)
             found.append(Detection(view.box, confidence, point))
         return found, 0
 
-    def _point(self, name: str, car: Pose, camera: Pose) -> Vector:
+    def _point(self, name: str, car: Pose, camera: Pose, into_camera: Pose) -> Vector:
         """Where the camera meets a car's surface, in its optical frame."""
         shape, size = self._shapes[name], self._sizes[name]
         if shape == "box":
-            return camera.inverse().apply(surface_point(car, size, camera.position))
+            return into_camera.apply(surface_point(car, size, camera.position))
         return seen_point(shape, size, car.inverse() @ camera)
 
     def _error(self, car: str, now: float) -> tuple[float, float]:
         """The error on x and y in standard deviations: a first-order Gauss-Markov process for each car."""
-        x, y = self._random.gauss(0, 1), self._random.gauss(0, 1)
+        x, y = self._random.gauss(), self._random.gauss()
         if self._settings.correlation_time > 0:
             then, last_x, last_y = self._errors.get(car, (-math.inf, 0.0, 0.0))
             kept = math.exp(-abs(now - then) / self._settings.correlation_time)

@@ -11,6 +11,7 @@ from devices.natnet.frames import world_pose
 from devices.natnet.wire import RawBody
 from devices.readings import Body, MocapFrame, Scene
 from devices.virtual.boards import drive_twin, imu_twin
+from devices.virtual.normals import Normals
 from testbed.geometry import Pose, wrap
 from testbed.schema.events import Event, MocapFault
 from testbed.schema.inventory import Device
@@ -53,7 +54,8 @@ class Car:
         self.board = drive_twin(device) if device.drive else None
         self.imu = imu_twin(device, random.uniform(-math.pi, math.pi)) if device.imu else None
         self.body_id = body_id
-        self._device, self._body = device, device.rear_axle.pose().inverse()
+        self._device, self._body = device, device.rear_axle.pose().inverse().or_none()
+        self._lock = math.inf if device.is_differential else LOCK
         self._commands = deque([(0.0, 0.0)] * round(self.flaws.dead_time * RATE))
         self._streamed: Pose | None = None
 
@@ -64,21 +66,22 @@ class Car:
 
     def advance(self, now: float, dt: float) -> None:
         """Move on by `dt`."""
-        if self.board is None:
+        board, flaws = self.board, self.flaws
+        if board is None:
             return
-        self.board.advance(now)
-        self._commands.append((self.board.speed_command, self.board.steering_command))
-        (speed, steering), flaws = self._commands.popleft(), self.flaws
+        board.advance(now)
+        self._commands.append((board.speed_command, board.steering_command))
+        speed, steering = self._commands.popleft()
         speed = flaws.speed_gain * speed if abs(speed) >= flaws.dead_band else 0.0
-        lock = math.inf if self._device.is_differential else LOCK
-        steering = _within(flaws.steering_gain * steering + flaws.steering_trim, lock)
+        steering = _within(flaws.steering_gain * steering + flaws.steering_trim, self._lock)
         change = (speed - self.speed) * -math.expm1(-dt / SPEED_LAG)
-        limit = (flaws.braking if change * self.speed < 0 else MAX_ACCELERATION) * dt
+        limit = (flaws.braking if change * self.speed < 0.0 else MAX_ACCELERATION) * dt
         self.speed += _within(change, limit)
         self.steering += (steering - self.steering) * -math.expm1(-dt / STEERING_LAG)
         turn = self._device.turn_rate(self.speed, self.steering) * dt
-        self.x += self.speed * dt * math.cos(self.heading + turn / 2)
-        self.y += self.speed * dt * math.sin(self.heading + turn / 2)
+        way, direction = self.speed * dt, self.heading + turn * 0.5
+        self.x += way * math.cos(direction)
+        self.y += way * math.sin(direction)
         self.heading = wrap(self.heading + turn)
         self.pose = Pose.planar(self.x, self.y, self.heading)
 
@@ -86,10 +89,9 @@ class Car:
         """Its rigid body, as Motive measures it."""
         x, y = random.gauss(self.x, MARKER_NOISE), random.gauss(self.y, MARKER_NOISE)
         tracked = self.tracked and not self.fault.occluded
-        if self._streamed is None or (
-            tracked and not self.fault.frozen
-        ):  # a lost body keeps its last pose too
-            self._streamed = Pose((x, y, 0.0), self.pose.quaternion) @ self._body
+        if self._streamed is None or (tracked and not self.fault.frozen):  # a lost body keeps its last pose
+            axle = Pose((x, y, 0.0), self.pose.quaternion)
+            self._streamed = axle if self._body is None else axle @ self._body
         return Body(self.body_id, name, tracked, self._streamed)
 
 
@@ -100,15 +102,17 @@ class World:
         self.frame = frame
         self.wake = now
         self._origin = now - frame / RATE
-        self._random = Random(f"{plan.seed if plan else 0}/world")
+        self._random = Normals(f"{plan.seed if plan else 0}/world")
         noise = plan.noise if plan else Noise()
         self._yaw_noise, self._speed_noise = (
             math.sqrt(noise.heading_variance),
             math.sqrt(noise.speed_variance),
         )
-        rates: dict[str, float] = {name: each.camera.fps for name, each in devices.items() if each.camera}
+        rates = {name: each.camera.fps for name, each in devices.items() if each.camera}
         rates |= {name: each.sensor.rate for name, each in devices.items() if each.sensor}
-        self._rates = list(rates.items())
+        self._exposed = [  # in each frame of a second
+            [name for name, rate in rates.items() if _samples(rate, frame)] for frame in range(RATE)
+        ]
         self.cars: dict[str, Car] = {}
         self.bodies: dict[int, str] = {}
         taken = [device.rigid_body for device in devices.values()]
@@ -129,20 +133,20 @@ class World:
 
     def advance(self) -> Moment:
         """Step the physics to `wake`, and move that on by one frame."""
-        now, gauss = self.wake, self._random.gauss
+        now, random = self.wake, self._random
         self.frame += 1
         self.wake = self._origin + self.frame / RATE
         imu_bytes, bodies, askew, playback = {}, [], False, False
         for name, car in self.cars.items():
             if car.board is not None:
                 car.advance(now, 1 / RATE)
-                car.board.speed = gauss(car.encoder, self._speed_noise)
+                car.board.speed = random.gauss(car.encoder, self._speed_noise)
             if car.imu is not None and _samples(IMU_RATE, self.frame):
-                imu_bytes[name] = car.imu.emit(gauss(car.heading, self._yaw_noise))
-            bodies.append(car.body(self.bodies[car.body_id], self._random))
+                imu_bytes[name] = car.imu.emit(random.gauss(car.heading, self._yaw_noise))
+            bodies.append(car.body(self.bodies[car.body_id], random))
             askew, playback = askew or car.fault.wrong_up_axis, playback or car.fault.edit_mode
         scenes: dict[str, Scene] = {}
-        if exposed := [name for name, rate in self._rates if _samples(rate, self.frame)]:
+        if exposed := self._exposed[self.frame % RATE]:
             scene = Scene(now, self.frame, {name: car.pose for name, car in self.cars.items()})
             scenes = dict.fromkeys(exposed, scene)
         if askew:
@@ -150,7 +154,7 @@ class World:
         return Moment(MocapFrame(now, self.frame, bodies, playback), imu_bytes, scenes)
 
 
-def _samples(rate: float, frame: int) -> bool:
+def _samples(rate: int, frame: int) -> bool:
     return frame * rate % RATE < rate
 
 

@@ -7,6 +7,7 @@ car's `size` box, plus the `Surface` that a calibration drive measured.
 
 import math
 from collections.abc import Sequence
+from itertools import repeat
 
 from msgspec import Struct
 
@@ -32,7 +33,7 @@ class Match(Struct, frozen=True):
 
 def scaled_variance(variance: float, confidence: float) -> float:
     """The variance of a measurement, from that at confidence 1 (the paper's §5.2)."""
-    return variance * (1 + 3 * (1 - confidence))
+    return variance * (1.0 + 3.0 * (1.0 - confidence))
 
 
 def surface_point(car: Pose, size: CarSize, eye: Vector) -> Vector:
@@ -93,7 +94,7 @@ def match(
         distance = math.hypot(seen_x - x, seen_y - y)
         # Another car's heading is unknown, so its axle may lie on any side of the middle that was seen.
         middle = (seen_x + ahead_x, seen_y + ahead_y)
-        if any(math.dist(middle, other) - abs(ahead) < distance + MARGIN for other in others):
+        if others and min(map(math.dist, others, repeat(middle))) - abs(ahead) < distance + MARGIN:
             continue
         if distance < nearest:
             best = Match(seen_x, seen_y, detection.confidence, detection)

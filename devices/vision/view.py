@@ -49,9 +49,9 @@ def box_corners(size: CarSize) -> list[Vector]:
 def cars_in_view(camera: Pose, lens: Intrinsics, cars: Iterable[Car]) -> list[View]:
     """The cars that reach into a pinhole camera's image, nearest first. Cars stand level."""
     x, y, z, w = camera.quaternion
-    rx, ry, rz = 1 - 2 * (y * y + z * z), 2 * (x * y + w * z), 2 * (x * z - w * y)  # right
-    dx, dy, dz = 2 * (x * y - w * z), 1 - 2 * (x * x + z * z), 2 * (y * z + w * x)  # down
-    ax, ay, az = 2 * (x * z + w * y), 2 * (y * z - w * x), 1 - 2 * (x * x + y * y)  # ahead
+    rx, ry, rz = 1.0 - 2.0 * (y * y + z * z), 2.0 * (x * y + w * z), 2.0 * (x * z - w * y)  # right
+    dx, dy, dz = 2.0 * (x * y - w * z), 1.0 - 2.0 * (x * x + z * z), 2.0 * (y * z + w * x)  # down
+    ax, ay, az = 2.0 * (x * z + w * y), 2.0 * (y * z - w * x), 1.0 - 2.0 * (x * x + y * y)  # ahead
     eye_x, eye_y, eye_z = camera.position
     image = (0.0, 0.0, float(lens.width), float(lens.height))
     half_view = max(lens.cx, lens.width - lens.cx) / lens.fx
@@ -64,29 +64,33 @@ def cars_in_view(camera: Pose, lens: Intrinsics, cars: Iterable[Car]) -> list[Vi
             continue
         heading = pose.yaw
         cos, sin = math.cos(heading), math.sin(heading)
-        tail, nose, side = -size.overhang, size.length - size.overhang, size.width / 2
+        tail, nose, side = -size.overhang, size.length - size.overhang, size.width * 0.5
         up_r, up_d, up_a = size.height * rz, size.height * dz, size.height * az
-        us: list[float] = []
-        vs: list[float] = []
+        left = top = math.inf
+        right = bottom = -math.inf
         for along, across in ((tail, side), (tail, -side), (nose, side), (nose, -side)):
             px, py = x + along * cos - across * sin, y + along * sin + across * cos
             r, d, a = px * rx + py * ry + z * rz, px * dx + py * dy + z * dz, px * ax + py * ay + z * az
             low, high = a if a > NEAREST else NEAREST, a + up_a if a + up_a > NEAREST else NEAREST
-            us += (r / low, (r + up_r) / high)
-            vs += (d / low, (d + up_d) / high)
-        left, top = lens.cx + lens.fx * min(us), lens.cy + lens.fy * min(vs)
-        right, bottom = lens.cx + lens.fx * max(us), lens.cy + lens.fy * max(vs)
+            for u, v in (r / low, d / low), ((r + up_r) / high, (d + up_d) / high):
+                left, right = u if u < left else left, u if u > right else right
+                top, bottom = v if v < top else top, v if v > bottom else bottom
+        left, top = lens.cx + lens.fx * left, lens.cy + lens.fy * top
+        right, bottom = lens.cx + lens.fx * right, lens.cy + lens.fy * bottom
         box, framed = (left, top, right, bottom), 1.0
-        if left < 0 or top < 0 or right > image[2] or bottom > image[3]:
+        if left < 0.0 or top < 0.0 or right > image[2] or bottom > image[3]:
             framed = overlap(box, image) / area(box)
             box = (max(left, 0.0), max(top, 0.0), min(right, image[2]), min(bottom, image[3]))
-        if framed > 0:
-            middle = (tail + nose) / 2
-            distance = math.hypot(x + middle * cos, y + middle * sin, z + size.height / 2)
+        if framed > 0.0:
+            middle = (tail + nose) * 0.5
+            distance = math.hypot(x + middle * cos, y + middle * sin, z + size.height * 0.5)
             views.append(View(name, box, distance, framed))
     if len(views) > 1:
         views.sort(key=lambda view: view.distance)
         for index, view in enumerate(views[1:], 1):
-            covered = sum(overlap(view.box, nearer.box) for nearer in views[:index])
-            view.unhidden = max(0.0, 1 - covered / area(view.box))
+            covered = 0.0
+            for nearer in views[:index]:
+                covered += overlap(view.box, nearer.box)
+            if covered:
+                view.unhidden = max(0.0, 1.0 - covered / area(view.box))
     return views

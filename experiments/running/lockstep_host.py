@@ -40,7 +40,9 @@ class Lockstep:
         for agent in self.agents.values():
             if agent.wake < wake:
                 wake = agent.wake
-        now = self.now = max(self.now, round(wake, 6))
+        if wake > self.now:
+            self.now = round(wake * 1e6) / 1e6
+        now = self.now
         due = now + RESOLUTION
         if self.surroundings.wake <= due:
             for name, reading in self.surroundings.advance(now):

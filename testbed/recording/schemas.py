@@ -4,6 +4,7 @@ Its reader drops a whole channel unless every field has one plain `type`, every 
 every array has one kind of item that is neither an array nor bytes. It follows no `$ref`.
 """
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -46,22 +47,23 @@ class ViewerSchema:
                 self._copied[name] = f'"{name}{FLAT}":'.encode()
         self.text = msgspec.json.encode(declared)
         picked = msgspec.defstruct("Picked", [(name, msgspec.Raw, _NULL) for name in self._copied])
-        self._pick = msgspec.json.Decoder(picked)
+        self._pick = msgspec.json.Decoder(picked).decode
+        self._mentions = re.compile("|".join(map(re.escape, self._copied)).encode()).search
 
     def extended(self, message: bytes) -> bytes:
         """An encoded message with its copies. Bytes are spliced, since this runs for every record."""
-        if not self._copied:
+        if not (self._copied and self._mentions(message)):
             return message
         try:
-            picked = self._pick.decode(message)
+            picked = self._pick(message)
         except MALFORMED:
             return message
         parts = [message.rstrip()[:-1]]
         for name, key in self._copied.items():
-            if (value := bytes(getattr(picked, name))) == b"null":
+            if (value := getattr(picked, name)) == _NULL:
                 continue
             if name in self._matrices:
-                if not value.startswith(b"[") or b'"' in value:  # a faulty peer's
+                if not (value := bytes(value)).startswith(b"[") or b'"' in value:  # a faulty peer's
                     continue
                 value = b"[%s]" % b",".join(value.translate(_SEPARATORS).split())
             parts.append(key + value)
