@@ -125,7 +125,7 @@ def _carry_out(
                 stay_stopped(lab)
         if time.monotonic() >= next_flush:
             next_flush = time.monotonic() + FLUSH_PERIOD
-            recorder.flush()
+            recorder.flush(wait=False)
             if recorder.failure:
                 host.act(RUNNER, director.abort(host.now, recorder.failure, "disk"))
             if lab is not None and (who := latch.engaged(lab.folder)):  # in case its message was lost

@@ -4,6 +4,7 @@ Each is started as `python -m MODULE FOLDER/agent.json`, by supervisord or by a 
 """
 
 import argparse
+import atexit
 import logging
 import os
 import signal
@@ -11,7 +12,9 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from logging.handlers import QueueHandler, QueueListener
 from pathlib import Path
+from queue import SimpleQueue
 
 import msgspec
 from msgspec import Struct
@@ -69,7 +72,7 @@ def start_process(serve: Callable[[Configuration], None]) -> None:
     parser.add_argument("configuration", type=Path)
     parser.add_argument("--tethered", action="store_true", help="end when standard input closes")
     arguments = parser.parse_args()
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    _log_in_a_thread()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, _leave)
     if arguments.tethered:
@@ -80,6 +83,16 @@ def start_process(serve: Callable[[Configuration], None]) -> None:
     except LabError as error:
         logging.error("%s", error)
         sys.exit(error.exit_status)
+
+
+def _log_in_a_thread() -> None:
+    """A busy disk or SD card can hold up a write for longer than a car waits for its heartbeat."""
+    lines: SimpleQueue[logging.LogRecord] = SimpleQueue()
+    logging.basicConfig(
+        level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s", handlers=[QueueHandler(lines)]
+    )
+    (writer := QueueListener(lines, logging.StreamHandler())).start()
+    atexit.register(writer.stop)
 
 
 def _leave(number: int, _: object) -> None:

@@ -6,8 +6,7 @@ packed here: the library makes a dozen calls for each, which took a tenth of a l
 
 import struct
 import zlib
-from collections.abc import Iterable
-from typing import BinaryIO
+from collections.abc import Callable, Iterable
 
 import zstandard
 from mcap import records
@@ -30,17 +29,17 @@ def _encoded(some: Iterable[records.McapRecord]) -> bytes:
 
 
 class ChunkWriter:
-    """Whatever was added before `flush` is in the file."""
+    """Whatever was added before `flush` has been given to `write`."""
 
-    def __init__(self, file: BinaryIO, library: str) -> None:
-        self._file = file
+    def __init__(self, write: Callable[[bytes], object], library: str) -> None:
+        self._append, self._size = write, 0
         self._schemas: list[records.Schema] = []
         self._channels: list[records.Channel] = []
         self._chunks: list[records.ChunkIndex] = []
         self._counts: dict[int, int] = {}
         self._chunk = bytearray()
         self._places: dict[int, list[int]] = {}  # by channel, each message's time and offset in this chunk
-        file.write(MCAP0_MAGIC + _encoded([records.Header("", library)]))
+        self._write(MCAP0_MAGIC + _encoded([records.Header("", library)]))
 
     def add_schema(self, name: str, text: bytes) -> int:
         """Declare a JSON Schema, and give its number."""
@@ -64,19 +63,19 @@ class ChunkWriter:
         chunk += _MESSAGE.pack(_MESSAGE_OPCODE, _FIELDS + len(data), channel, 0, stamp, stamp)
         chunk += data
         if len(chunk) > CHUNK_BYTES:
-            self._write_chunk()
+            self.flush()
+
+    def _write(self, data: bytes) -> None:
+        self._append(data)
+        self._size += len(data)
 
     def flush(self) -> None:
-        """End the chunk, and hand it to the operating system."""
-        self._write_chunk()
-        self._file.flush()
-
-    def _write_chunk(self) -> None:
+        """End the chunk."""
         plain, places = self._chunk, self._places
         if not places:
             return
         self._chunk, self._places = bytearray(), {}
-        packed, start = zstandard.compress(plain), self._file.tell()
+        packed, start = zstandard.compress(plain), self._size
         first = min(min(pairs[::2]) for pairs in places.values())
         last = max(max(pairs[::2]) for pairs in places.values())
         chunk = _encoded([records.Chunk("zstd", packed, last, first, zlib.crc32(plain), len(plain))])
@@ -87,7 +86,7 @@ class ChunkWriter:
             indexes += struct.pack(
                 f"<BQHI{len(pairs)}Q", Opcode.MESSAGE_INDEX, 6 + size, channel, size, *pairs
             )
-        self._file.write(chunk + indexes)
+        self._write(chunk + indexes)
         self._chunks.append(
             records.ChunkIndex(
                 message_start_time=first,
@@ -104,8 +103,8 @@ class ChunkWriter:
 
     def finish(self) -> None:
         """Write the summary and the footer."""
-        self._write_chunk()
-        self._file.write(_encoded([records.DataEnd(0)]))
+        self.flush()
+        self._write(_encoded([records.DataEnd(0)]))
         groups: dict[Opcode, Iterable[records.McapRecord]] = {
             Opcode.SCHEMA: self._schemas,
             Opcode.CHANNEL: self._channels,
@@ -114,12 +113,12 @@ class ChunkWriter:
             Opcode.ATTACHMENT_INDEX: (),
             Opcode.METADATA_INDEX: (),
         }
-        start, summary, offsets = self._file.tell(), b"", []
+        start, summary, offsets = self._size, b"", []
         for opcode, group in groups.items():
             offsets.append(records.SummaryOffset(opcode, start + len(summary), len(part := _encoded(group))))
             summary += part
         summary += _encoded([*offsets, records.Footer(start, start + len(summary), 0)])[:-4]
-        self._file.write(summary + struct.pack("<I", zlib.crc32(summary)) + MCAP0_MAGIC)
+        self._write(summary + struct.pack("<I", zlib.crc32(summary)) + MCAP0_MAGIC)
 
     def _statistics(self) -> records.Statistics:
         return records.Statistics(

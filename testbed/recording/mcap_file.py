@@ -4,7 +4,6 @@ A channel is `/AGENT/KIND`, where KIND names the message's type and JSON Schema.
 its agent handled it, on the run's timeline, and each agent's messages are stored in the order it made them.
 """
 
-import os
 import re
 import struct
 from collections.abc import Iterable, Iterator, Mapping
@@ -20,6 +19,7 @@ from testbed.errors import InputError, LabError
 from testbed.recording.chunks import ChunkWriter
 from testbed.recording.salvage import MAGIC, Damage, Salvage, readable
 from testbed.recording.schemas import ViewerSchema
+from testbed.recording.write_behind import WriteBehind
 
 FORMAT = 2
 _LIBRARY = "smc-testbed recording "
@@ -43,12 +43,12 @@ class Recorder:
         self._schemas: dict[str, tuple[int, ViewerSchema]] = {}
         self._channels: dict[tuple[str, str], tuple[int, ViewerSchema]] = {}
         try:
-            self._file = path.open("xb")
+            self._file = WriteBehind(path.open("xb"))
         except FileExistsError:
             raise InputError(
                 f"{path} exists, and a recording is never overwritten. Give another --out."
             ) from None
-        self._writer = ChunkWriter(self._file, f"{_LIBRARY}{FORMAT}")
+        self._writer = ChunkWriter(self._file.write, f"{_LIBRARY}{FORMAT}")
 
     def add(self, agent: str, time: float, message: Struct) -> None:
         """Record a message."""
@@ -72,11 +72,12 @@ class Recorder:
         self._channels[agent, kind] = self._writer.add_channel(f"/{agent}/{kind}", number), schema
         return self._channels[agent, kind]
 
-    def flush(self) -> None:
-        """Hand everything so far to the operating system."""
+    def flush(self, wait: bool = True) -> None:
+        """Hand everything so far to the operating system. Without `wait`, a later call sees a failure."""
         if not self.failure:
             try:
                 self._writer.flush()
+                self._file.check(wait)
             except OSError as error:
                 self._fail(error)
 
@@ -85,12 +86,10 @@ class Recorder:
         if not self.failure:
             try:
                 self._writer.finish()
-                self._file.flush()
-                os.fsync(self._file.fileno())
+                self._file.sync()
             except OSError as error:
                 self._fail(error)
-        with suppress(OSError):
-            self._file.close()
+        self._file.close()
 
     def _fail(self, error: OSError) -> None:
         self.failure = f"cannot write {self.path}: {error.strerror}"

@@ -20,12 +20,15 @@ OFFER = MessageC("rsu1", "target", 1, 0.0, Measurement([[1.0, 0, 0, 0]], [[0.01]
 
 
 @contextmanager
-def running_broker(state):
+def running_broker(state, stderr=None):
     """Gives the runner's access, the keys and the broker's log. The same `state` gives the same bus again."""
     lab = shipped_lab()
     process = lab_processes(lab, state)[0]
     arguments = [sys.executable, "-m", process.module, process.link_into(state / "broker"), "--tethered"]
-    with (state / "log").open("wb") as log, subprocess.Popen(arguments, stdin=subprocess.PIPE, stderr=log):
+    with (
+        (state / "log").open("wb") as log,
+        subprocess.Popen(arguments, stdin=subprocess.PIPE, stderr=stderr or log),
+    ):
         yield publish_access(lab, state), Keyring(state / "keys"), state / "log"
 
 

@@ -1,5 +1,8 @@
 """The bus, through a real broker."""
 
+import fcntl
+import os
+import re
 import time
 from contextlib import ExitStack
 
@@ -12,10 +15,10 @@ from smc.messages import Refusal
 from testbed.broker import MAX_MESSAGES_A_SECOND
 from testbed.bus.keys import read_pair
 from testbed.bus.messages import Estop, Fix, Heartbeat, Start, Truth
-from testbed.bus.peer import MAX_MESSAGE, pack
+from testbed.bus.peer import MAX_MESSAGE, Bus, pack
 from tests.labs import plan_of
 from tests.support import wait_for
-from tests.testbed.bus.network import OFFER, heard_until
+from tests.testbed.bus.network import OFFER, heard_until, running_broker
 
 
 @pytest.fixture
@@ -111,3 +114,13 @@ def test_secret_keys_are_private_and_in_no_configuration(broker):
     for file in keys.folder.iterdir():
         assert file.stat().st_mode & 0o777 == 0o600
         assert file.read_bytes() not in configuration + log.read_bytes()
+
+
+def test_a_log_that_cannot_be_written_for_now_holds_up_no_message_and_loses_no_line(tmp_path):
+    reading, writing = os.pipe()
+    os.write(writing, bytes(size := fcntl.fcntl(writing, fcntl.F_SETPIPE_SZ, 4096)))
+    with running_broker(tmp_path, writing) as (access, _, _), os.fdopen(reading, "rb") as log:
+        os.close(writing)
+        with Bus(access) as bus:
+            assert bus.synchronize(30)
+        assert re.fullmatch(rb"[-\d]+ [:,\d]+ INFO runner joined\n", log.readline()[size:])

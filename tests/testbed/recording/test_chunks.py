@@ -12,7 +12,7 @@ from testbed.recording.chunks import ChunkWriter
 @pytest.mark.parametrize(("seed", "count"), [(0, 0), (1, 1), (2, 300), (3, 3000)])
 def test_it_writes_the_same_bytes_as_the_library(seed, count):
     random, files = Random(seed), (BytesIO(), BytesIO())
-    ours, theirs = ChunkWriter(files[0], "a library"), Writer(files[1])
+    ours, theirs = ChunkWriter(files[0].write, "a library"), Writer(files[1])
     theirs.start(library="a library")
     channels = []
     for number in range(count):
