@@ -1,8 +1,9 @@
 """Stops the car when its agent is killed or hangs, which a `kmc` board would not do by itself.
 
 The agent starts this as a process in a session of its own, and writes it one byte for each drive command: the
-hundredths of a second within which the next must come, or zero if the car stands. It closes its standard
-output once it is on watch, after writing there why it could not stop the car, if it could not.
+hundredths of a second within which the next must come, or zero if the car stands. Once it is on watch it
+writes a line to its standard output, and another at each change: why it could not stop the car, or nothing.
+It closes that when no change can come.
 """
 
 import fcntl
@@ -13,11 +14,13 @@ import signal
 import subprocess
 import sys
 import termios
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
 import msgspec
 
@@ -35,6 +38,7 @@ SLOWEST_START = 10.0
 STANDING = b"\0"
 ALARM = b"\xff"  # in place of a time: stop the car now
 RETRY = 0.05
+LOOK_PERIOD = 0.05  # at a standby that can have a problem
 
 log = logging.getLogger(__name__)
 
@@ -68,30 +72,38 @@ class Watchdog:
         self._started = self._helper.submit(start)
         self._pulses, self._ready = os.fdopen(pulses, "wb", 0), os.fdopen(ready, "rb", 0)
         os.set_blocking(self._pulses.fileno(), False)
+        os.set_blocking(self._ready.fileno(), False)
         self._unread_since: float | None = None
         self._looked = time.monotonic()
         self._starting = True
-        self._said = b""
+        self._said: bytes | None = None  # its newest line
+        self._is_final = False
 
     @property
     def failure(self) -> str | None:
         """Why it has no way to stop the car."""
-        self._said += self._ready.read(4096) if self._is_on_watch() else b""
-        return (
-            f"the watchdog could not stop the car, since {self._said.decode(errors='replace')}"
-            if self._said
-            else None
-        )
+        if self._is_on_watch() and self._said:
+            return f"the watchdog could not stop the car, since {self._said.decode(errors='replace')}"
+        return None
 
-    def arm(self, timeout: float = USUAL_TIMEOUT) -> None:
-        """Wait until it is on watch. On a busy Pi, its start takes longer than a car may go unwatched."""
+    def arm(self, timeout: float = USUAL_TIMEOUT, car_answers: bool = False) -> str | None:
+        """Wait until it is on watch, and until it reaches a car that answers. Say why none may drive.
+
+        On a busy Pi its start takes longer than a car may go unwatched, and so does ROS 2's discovery.
+        """
         self._moving = bytes([round(100 * (timeout + BEYOND))])
         self.feed(moving=False)
         deadline = time.monotonic() + SLOWEST_START
-        while (self._is_behind() or not self._is_on_watch()) and time.monotonic() < deadline:
+        while time.monotonic() < deadline and (
+            self._is_behind()
+            or not self._is_on_watch()
+            or (car_answers and self._said and not self._is_final)
+        ):
             select.select([], [], [], 0.005)  # `time.sleep` fails under the tests' libfaketime
             if self._revive():
                 self.feed(moving=False)
+        failure = self.failure
+        return failure if car_answers or self._is_final else None
 
     def feed(self, moving: bool) -> None:
         """Call before each drive command, so that none is ever unwatched."""
@@ -106,7 +118,10 @@ class Watchdog:
             self._pulses.write(ALARM)
 
     def _is_on_watch(self) -> bool:
-        return bool(select.select([self._ready], [], [], 0)[0])
+        while not self._is_final and (lines := self._ready.read(1 << 16)) is not None:
+            self._is_final = not lines
+            self._said = lines.splitlines()[-1] if lines else self._said or b""
+        return self._said is not None
 
     def _is_behind(self) -> bool:
         return any(fcntl.ioctl(self._pulses, termios.FIONREAD, bytes(4)))
@@ -165,14 +180,33 @@ def watch(stop: Callable[[], bool]) -> None:
 
 
 def _get_ready(device: str, file: str = "", main: str = "") -> Callable[[], bool]:
-    with open(os.dup(1), "wb", buffering=0) as agent:  # noqa: PTH123
-        os.dup2(2, 1)
-        try:
-            shelf.admit_shipped(Path(), {file: main} if file else {})
-            return standby(msgspec.json.decode(device, type=Device))
-        except LabError as error:
-            agent.write(str(error).encode())
-            return lambda: False
+    agent = os.fdopen(os.dup(1), "wb", buffering=0)
+    os.dup2(2, 1)
+    try:
+        shelf.admit_shipped(Path(), {file: main} if file else {})
+        stop, problem = standby(msgspec.json.decode(device, type=Device))
+    except LabError as error:
+        with agent:
+            _tell(agent, str(error))
+        return lambda: False
+    if problem is None:
+        agent.close()
+    else:
+        threading.Thread(target=_keep_telling, args=[agent, problem], daemon=True).start()
+    return stop
+
+
+def _keep_telling(agent: BinaryIO, problem: Callable[[], str | None]) -> None:
+    told = None
+    with suppress(BrokenPipeError), agent:
+        while True:
+            if (news := problem() or "") != told:
+                _tell(agent, told := news)
+            threading.Event().wait(LOOK_PERIOD)
+
+
+def _tell(agent: BinaryIO, problem: str) -> None:
+    agent.write(problem.replace("\n", " ").encode()[: select.PIPE_BUF - 1] + b"\n")  # so it is read whole
 
 
 if __name__ == "__main__":

@@ -115,6 +115,8 @@ class Attachments(Equipment):
     @property
     def problem(self) -> str | None:
         problem = " ".join(filter(None, (self._trouble, self._peripherals.problem)))
+        if not problem and self._watchdog is not None and self._plan is not None:
+            problem = self._watchdog.failure or ""
         return problem or (self._estimates.link.problem if self._estimates else None)
 
     @property
@@ -156,8 +158,8 @@ class Attachments(Equipment):
     def begin(self, run: str, plan: Plan) -> None:
         self._plan, self._peripherals.snapshots = plan, plan.snapshots
         if self._watchdog is not None:
-            self._watchdog.arm(plan.safety.longest)
-            self._failures += filter(None, [self._watchdog.failure])
+            failure = self._watchdog.arm(plan.safety.longest, car_answers=not self.board_problem)
+            self._failures += filter(None, [failure])
         self._open_virtual_camera()
         self._open_virtual_sensor()
 

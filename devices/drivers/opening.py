@@ -76,16 +76,19 @@ def sensor_plugin(device: Device, name: str, seed: int, real: bool) -> Plugin:
     return plugin
 
 
-def standby(device: Device) -> Callable[[], bool]:
-    """For the watchdog: a way to stop the car that is ready now. It says whether the stop was sent."""
-    plugin = drive_plugin(device)
+def standby(device: Device) -> tuple[Callable[[], bool], Callable[[], str | None] | None]:
+    """For the watchdog: a stop that says whether it was sent, and any way to ask why it would not be."""
+    plugin, problem = drive_plugin(device), None
     if is_codec(plugin):
         import serial  # noqa: F401  # now, and not when the car must stop
 
         stop = partial(boards.stop_now, device, plugin)
     else:
-        plugin.code = getattr(plugin.code, "standby", plugin.code)
-        stop = plugin.run(plugin.bound(1), device).stop
+        is_own = hasattr(plugin.code, "standby")  # a second drive is never polled, so its problem is stale
+        plugin.code = plugin.code.standby if is_own else plugin.code
+        stop = (second := plugin.run(plugin.bound(1), device)).stop
+        if is_own and hasattr(second, "problem"):
+            problem = partial(getattr, second, "problem")
 
     def attempt() -> bool:
         try:
@@ -94,7 +97,7 @@ def standby(device: Device) -> Callable[[], bool]:
             log.error("the watchdog cannot stop the car: %s", error)
             return False
 
-    return attempt
+    return attempt, problem
 
 
 def _require_port(plugin: Plugin, config: inventory.Drive | inventory.Imu | None) -> None:

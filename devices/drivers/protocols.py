@@ -42,7 +42,10 @@ class PoseSource(Driver, Protocol):
 
 
 class Standby(Protocol):
-    """The watchdog's own way to stop a car, in its own process, with the agent dead or frozen."""
+    """The watchdog's own way to stop a car, in its own process, with the agent dead or frozen.
+
+    One that takes time to connect has a `problem`: why a stop would not arrive now. A run waits for that.
+    """
 
     def stop(self) -> bool:
         """Stop the car, and say whether the command left this machine. If not, it is called again."""

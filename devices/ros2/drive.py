@@ -10,14 +10,13 @@ import time
 from typing import Any
 
 from devices.readings import DriveReading
-from devices.ros2.link import BEAT, SILENT, STARTING, Link
+from devices.ros2.link import BEAT, SILENT, Link
 from devices.ros2.source import Source, sane
 from testbed.plugins import Context, PluginError
 from testbed.schema.inventory import Device
 from testbed.schema.ros import DriveOptions, options_of, topics_of
 
 PROMPT_PERIOD = 0.25
-STANDBY_PATIENCE = 8.0  # less than the agent gives its watchdog to start
 STOPS = 5
 
 
@@ -99,10 +98,15 @@ class Standby:
         self._link = Link(device.ros)
         self._commands = self._link.open(topics_of(device, "drive")[0])
         self._turn = threading.Lock()
-        deadline = time.monotonic() + STANDBY_PATIENCE
-        while self._link.problem == STARTING and time.monotonic() < deadline:
-            self._pump()
         threading.Thread(target=self._keep, daemon=True).start()
+
+    @property
+    def problem(self) -> str | None:
+        """Why a stop would not arrive."""
+        with self._turn:
+            if self._link.problem or self._commands.state.matched:
+                return self._link.problem
+        return f"its ROS 2 bridge has found no subscriber to {self._commands.topic.name}."
 
     def stop(self) -> bool:
         """Publish stops, a beat apart, and say whether they went to a subscriber."""

@@ -2,6 +2,7 @@
 
 import math
 import re
+import threading
 from contextlib import closing
 
 import numpy as np
@@ -126,6 +127,31 @@ def test_the_watchdog_stops_a_whole_driver_through_an_instance_of_its_own(tmp_pa
         wait_for(lambda: (tmp_path / "log").read_text() == "stop\n", "the stop")
     with closing(Watchdog(whole(tmp_path, ", exclusive: true").lab.inventory.devices["target"])) as dog:
         assert re.search(r"could not stop the car, since .* mine.py:4: FileExistsError", dog.failure)
+
+
+SLOW_STANDBY = """
+    @staticmethod
+    def standby(device, log): return Standby(log)
+class Standby:
+    def __init__(self, log): self.log = log
+    def stop(self): return True
+    @property
+    def problem(self): return open(self.log).read()
+"""
+
+
+@pytest.mark.slow
+def test_no_car_drives_before_its_watchdog_can_reach_it(tmp_path, monkeypatch):
+    lab = whole(tmp_path).write("mine.py", WHOLE + SLOW_STANDBY)
+    (log := tmp_path / "log").write_text("it is not\nconnected")
+    with closing(Watchdog(lab.lab.inventory.devices["target"])) as dog:
+        assert dog.arm() is None, "while the car itself is missing, the run names that instead"
+        threading.Timer(0.5, log.write_text, [""]).start()
+        assert dog.arm(car_answers=True) is None and dog.failure is None
+        log.write_text("it is cut off")
+        wait_for(lambda: dog.failure, "the news")
+        monkeypatch.setattr("devices.watchdog.SLOWEST_START", 0.1)
+        assert dog.arm(car_answers=True) == "the watchdog could not stop the car, since it is cut off"
 
 
 @pytest.mark.parametrize(
