@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.stalls import Stalls
 from tests.support import ROOT
 
 settings.register_profile(
@@ -14,6 +15,10 @@ settings.load_profile("seeded")
 
 # A shell's background job ignores SIGINT, and the commands that tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_configure(config):
+    config.pluginmanager.register(Stalls(), "stalls")
 
 
 @pytest.fixture(scope="session", autouse=True)

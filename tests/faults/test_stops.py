@@ -161,7 +161,10 @@ def test_a_killed_runners_own_lab_ends_by_itself(tmp_path):
     run = [sys.executable, "-m", "experiments.run", "faults.yaml", "--out", "run"]
     with subprocess.Popen(run, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as runner:
         try:
-            assert any("phase assisted" in line for line in runner.stderr)
+            said = ""
+            while "phase assisted" not in said:
+                said += (line := runner.stderr.readline())
+                assert line, said
             time.sleep(1)
             assert len(processes_in(tmp_path)) == 10, "the runner, seven processes and two watchdogs"
         finally:

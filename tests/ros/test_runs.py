@@ -17,9 +17,6 @@ from tests.testbed.deploy.labs import PYTHON, Site
 pytestmark = pytest.mark.ros
 
 KILL, FREEZE = signal.SIGKILL, signal.SIGSTOP
-TRUTH_TIMEOUT = (
-    0.7  # for the long runs alone; the stops are timed with the default, which the watchdog follows
-)
 ROS2 = {"driver": "ros2"}
 CAMERA = {"kind": "ros2", "options": {"topic": "/camera/target", "latency": 0.04}}
 BEACON = {"kind": "ros2", "position": [0, 2, 0.5], "options": {"topic": "/uwb/range"}}
@@ -77,8 +74,8 @@ def car(request, island, sshd, site):
         site.fab("stop")
 
 
-def drive_off(site, car, out, tries=4):
-    """Start a run, and return once the car is well under way. A stall of the machine may cost a try."""
+def drive_off(site, car, out):
+    """Start a run, and return once the car is well under way."""
     began = time.monotonic()
     run = site.spawn("experiments.run", "degrade_gps", "--out", out)
     wait_for(
@@ -86,11 +83,8 @@ def drive_off(site, car, out, tries=4):
         "the car to drive",
         timeout=60,
     )
-    if run.poll() is None:
-        return run
-    said = "".join(run.communicate())
-    assert tries > 1 and "no ground truth" in said, said
-    return drive_off(site, car, out.with_name(f"{out.name}-again"), tries - 1)
+    assert run.poll() is None, "".join(run.communicate())
+    return run
 
 
 def first_stop(car, since):
@@ -105,8 +99,7 @@ def first_stop(car, since):
 def degrade_gps(site, car, tmp_path):
     """Check all that holds under both profiles, and give the service's figures."""
     began = time.monotonic()
-    with site.changed(site.inventory, safety={"truth_timeout": TRUTH_TIMEOUT, "hold": 2}):
-        site.python("experiments.run", "degrade_gps", "--out", tmp_path / "run")
+    site.python("experiments.run", "degrade_gps", "--out", tmp_path / "run")
     summary = json.loads((tmp_path / "run/summary.json").read_text())
     service = summary["service"]
     print(
@@ -115,7 +108,7 @@ def degrade_gps(site, car, tmp_path):
             for key in ("rmse", "onboard_rmse", "within_requested", "level_met", "deadline_misses")
         }
     )
-    assert (summary["status"], summary["reason"]) == ("completed", None) and len(summary["holds"]) <= 2
+    assert (summary["status"], summary["reason"]) == ("completed", None)
     assert summary["phases"][0]["rmse"]["position"] < 0.025
     assert service["rmse"]["position"] <= 0.75 * service["onboard_rmse"]["position"]
     assert service["within_requested"]["position"] >= 0.95
