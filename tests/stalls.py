@@ -1,38 +1,22 @@
 """Tells a real-time test's failure from a stall of the machine, such as a virtual one's host causes.
 
 A lab must stop its cars when everything stands still for 0.3 s, so no such test can pass across a stall. A
-witness on each core, which outranks the tests and shares no code with the lab, notes when it was kept from
-running. A try that fails while one was kept for a whole control step is void: it is listed, and made again.
-Any other failure stands, and so does the last try's.
+witness on each core measures the time that the machine loses. A try that fails after it has lost a whole
+control step is void: it is listed, and made again. Any other failure stands, and so does the last try's.
 """
 
 import os
 import subprocess
 import sys
 from contextlib import ExitStack, suppress
+from pathlib import Path
 
 import pytest
 
 STALL = 0.05
 TRIES = 4
 MARKERS = ("realtime", "ros")
-
-WITNESS = """
-import contextlib, os, select, sys, time
-with contextlib.suppress(AttributeError, OSError):
-    os.sched_setaffinity(0, [int(sys.argv[1])])
-    os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
-longest, woke = 0.0, time.monotonic()
-while True:
-    asked = select.select([0], [], [], 0.01)[0]
-    before, woke = woke, time.monotonic()
-    longest = max(longest, woke - before - 0.01)
-    if asked:
-        if not os.read(0, 1):
-            break
-        print(longest, flush=True)
-        longest = 0.0
-"""
+WITNESS = Path(__file__).with_name("witness.py")
 
 
 class Witnesses(ExitStack):
@@ -40,7 +24,7 @@ class Witnesses(ExitStack):
         cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else [0]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
         self.processes = [
-            self.enter_context(subprocess.Popen([sys.executable, "-c", WITNESS, str(core)], **pipes))
+            self.enter_context(subprocess.Popen([sys.executable, "-I", WITNESS, str(core)], **pipes))
             for core in cores
         ]
         return self

@@ -10,7 +10,7 @@ from tests.support import ROOT
 
 CONFTEST = """
 import tests.stalls
-tests.stalls.STALL = 1.0  # more than a busy machine adds by itself
+tests.stalls.STALL = 1.0  # more than a busy machine loses by itself
 def pytest_configure(config):
     config.pluginmanager.register(tests.stalls.Stalls(), "stalls")
 """
