@@ -1,4 +1,4 @@
-"""A real-time test is tried again after a stall of the machine, and for no other reason."""
+"""A test is tried again after a stall of the machine, and for no other reason."""
 
 import subprocess
 import sys
@@ -20,26 +20,20 @@ import signal, time, pytest
 tries = []
 
 def fail_after(request, stall):
-    witness = request.config.pluginmanager.get_plugin("stalls").witnesses.processes[-1]
+    witness = request.config.pluginmanager.get_plugin("stalls").witnesses[-1]
     witness.send_signal(signal.SIGSTOP)
     time.sleep(stall)
     witness.send_signal(signal.SIGCONT)
     pytest.fail("too late")
 
-@pytest.mark.realtime
 def test_stalled_once(request):
     tries.append(1)
     if len(tries) == 1:
         fail_after(request, 1.1)
 
-@pytest.mark.realtime
 def test_always_stalled(request):
     fail_after(request, 1.1)
 
-def test_keeps_no_deadline(request):
-    fail_after(request, 1.1)
-
-@pytest.mark.realtime
 def test_not_stalled(request):
     fail_after(request, 0)
 """
@@ -49,7 +43,7 @@ def test_not_stalled(request):
 def test_only_a_stall_voids_a_failure(tmp_path):
     (tmp_path / "conftest.py").write_text(CONFTEST)
     (tmp_path / "test_it.py").write_text(TESTS)
-    (tmp_path / "pytest.ini").write_text(f"[pytest]\nmarkers = realtime\npythonpath = '{ROOT}'\n")
+    (tmp_path / "pytest.ini").write_text(f"[pytest]\npythonpath = '{ROOT}'\n")
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-v"], cwd=tmp_path, capture_output=True, text=True
     )
@@ -59,7 +53,6 @@ def test_only_a_stall_voids_a_failure(tmp_path):
         ("stalled_once", "PASSED"),
         *[("always_stalled", "RERUN")] * (TRIES - 1),
         ("always_stalled", "FAILED"),
-        ("keeps_no_deadline", "FAILED"),
         ("not_stalled", "FAILED"),
     ], done.stdout
-    assert done.returncode == 1 and "the machine's longest stall" in done.stdout
+    assert done.returncode == 1 and "the most that the machine lost" in done.stdout
