@@ -5,6 +5,7 @@ import logging
 import math
 import os
 import time
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from msgspec import Struct
@@ -38,7 +39,6 @@ HEARS = (
     *(m.Truth, m.Fix, m.Beacon, m.Wires, Scene),
     *(MessageA, MessageB, MessageC, EndService, Refusal),
 )
-_OWN = {m.Prepare, m.Finish, m.RecordsAck, m.Wires, Scene, m.Look, m.Estop, Refusal, MessageA}  # see `_hear`
 
 log = logging.getLogger(__name__)
 
@@ -78,10 +78,7 @@ class Host:
         worked = bool(heard) and self._is_due(time.monotonic()) and self._poll()  # any input sets off a step
         for sender, message in heard:
             self._presence.heard(sender)
-            if type(message) in _OWN:
-                self._hear(sender, message)
-            else:
-                self._feed(sender, message)
+            _HANDLERS.get(type(message), Host._feed)(self, sender, message)
         worked |= self._poll()
         if self._agent is not None and self._agent.wake <= (now := self._now()):
             self._act(now, self._agent.tick(now))
@@ -116,34 +113,37 @@ class Host:
         moved: Struct = replace(reading, captured=self._bus.clock.to_remote(reading.captured) - epoch)
         return moved
 
-    def _hear(self, sender: str, message: Struct) -> None:
-        match message:
-            case m.Prepare():
-                if message.run != self._run and self._bus.clock.is_fresh(time.monotonic()):
-                    self._begin(message)
-            case m.Finish(run=self._run):
-                self._end()
-            case m.RecordsAck():
-                self._spool.acknowledge(message, time.monotonic())
-                if self._spool.behind:
-                    self._deliver_records()
-            case m.Wires():
-                self._equipment.hear(message)
-            case Scene():
-                self._equipment.hear(replace(message, captured=self._bus.clock.to_local(message.captured)))
-            case m.Look():
-                self._look()
-            case m.Estop():
-                self._equipment.drive(STOP)
-                self._bus.send(m.Stopped(message.who, self._equipment.board_problem))
-                self._feed(sender, message)
-            case Refusal():
-                log.warning("the SMC refused a message: %s", message.reason)
-            case MessageA():
-                began, recorded = time.perf_counter(), self._spool.recorded
-                self._feed(sender, message)
-                if self._spool.recorded > recorded:  # as a repeat is not
-                    self._spool.add(self._time, Served(time.perf_counter() - began))
+    def _hear_prepare(self, _: str, prepare: m.Prepare) -> None:
+        if prepare.run != self._run and self._bus.clock.is_fresh(time.monotonic()):
+            self._begin(prepare)
+
+    def _hear_finish(self, _: str, finish: m.Finish) -> None:
+        if finish.run == self._run:
+            self._end()
+
+    def _hear_ack(self, _: str, ack: m.RecordsAck) -> None:
+        self._spool.acknowledge(ack, time.monotonic())
+        if self._spool.behind:
+            self._deliver_records()
+
+    def _hear_world(self, _: str, word: m.Wires | Scene) -> None:
+        if isinstance(word, Scene):
+            word = replace(word, captured=self._bus.clock.to_local(word.captured))
+        self._equipment.hear(word)
+
+    def _hear_estop(self, sender: str, estop: m.Estop) -> None:
+        self._equipment.drive(STOP)
+        self._bus.send(m.Stopped(estop.who, self._equipment.board_problem))
+        self._feed(sender, estop)
+
+    def _hear_refusal(self, _: str, refusal: Refusal) -> None:
+        log.warning("the SMC refused a message: %s", refusal.reason)
+
+    def _hear_request(self, sender: str, request: MessageA) -> None:
+        began, recorded = time.perf_counter(), self._spool.recorded
+        self._feed(sender, request)
+        if self._spool.recorded > recorded:  # as a repeat is not
+            self._spool.add(self._time, Served(time.perf_counter() - began))
 
     def _feed(self, sender: str, message: Struct, now: float | None = None) -> None:
         if self._agent is not None:
@@ -193,7 +193,7 @@ class Host:
             self._agent, self._chores_done = None, 0.0
             self._equipment.end()
 
-    def _look(self) -> None:
+    def _look(self, _: str, __: m.Look) -> None:
         try:
             if (seen := self._equipment.look()) is not None:
                 self._bus.send(self._restamped(seen), ALL)
@@ -235,3 +235,17 @@ class Host:
             udp_blocked=self._bus.blocked,
         )
         self._bus.post(status)
+
+
+_HANDLERS: dict[type, Callable[[Host, str, Any], None]] = {
+    m.Prepare: Host._hear_prepare,
+    m.Finish: Host._hear_finish,
+    m.RecordsAck: Host._hear_ack,
+    m.Wires: Host._hear_world,
+    Scene: Host._hear_world,
+    m.Look: Host._look,
+    m.Estop: Host._hear_estop,
+    Refusal: Host._hear_refusal,
+    MessageA: Host._hear_request,
+}
+"""Any other message goes straight to the logic."""
