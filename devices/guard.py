@@ -38,8 +38,8 @@ class Seen(Struct, frozen=True):
 
     def moved_from(self, other: "Seen") -> bool:
         """Whether a car that should stand has been handled in between."""
-        shift = max(abs(self.position - other.position), abs(self.height - other.height))
-        return shift > NUDGE or abs(wrap(self.yaw - other.yaw)) > NUDGE_TURN
+        shifted = abs(self.position - other.position) > NUDGE or abs(self.height - other.height) > NUDGE
+        return shifted or abs(wrap(self.yaw - other.yaw)) > NUDGE_TURN
 
 
 class _Motion(Struct, frozen=True):
@@ -118,19 +118,23 @@ class Guard:
     def see(self, truth: Truth) -> None:
         """Take in a frame."""
         for name, pose in truth.cars.items():
-            if name not in self._plan.devices:
+            if (frames := self._frames.get(name)) is None:
                 continue
-            frames = self._frames[name]
-            if frames and truth.captured <= frames[-1].time:
+            (x, y, z), time, yaw = pose.position, truth.captured, pose.yaw
+            position, span = complex(x, y), time - frames[-1].time if frames else math.inf
+            if span <= 0.0:
                 continue
-            if frames and truth.captured - frames[-1].time > MAX_GAP:
+            if span > MAX_GAP:
                 frames.clear()
-            x, y, z = pose.position
-            frames.append(Seen(truth.captured, complex(x, y), pose.yaw, z))
+                frames.append(Seen(time, position, yaw, z))
+            else:
+                last = frames[-1]
+                velocity, turn_rate = (position - last.position) / span, wrap(yaw - last.yaw) / span
+                frames.append(Seen(time, position, yaw, z, velocity, turn_rate))
             if name not in self.cars:
                 self.cars[name], self._put_down[name] = frames[-1], replace(frames[-1], time=-math.inf)
             elif len(frames) == FRAMES:
-                seen = self.cars[name] = _consensus(*frames)
+                seen = self.cars[name] = _consensus(frames)
                 if seen.moved_from(self._put_down[name]):
                     self._put_down[name] = seen
 
@@ -230,19 +234,21 @@ class Guard:
         return None
 
 
-def _consensus(a: Seen, b: Seen, c: Seen, last: Seen) -> Seen:
-    """The car at the last frame's time, by medians, so that one bad pose changes nothing."""
-    ab, bc, cd, bd = b.time - a.time, c.time - b.time, last.time - c.time, last.time - b.time
-    velocity = _middle(
-        (b.position - a.position) / ab, (c.position - b.position) / bc, (last.position - c.position) / cd
-    )
-    rate = _median(wrap(b.yaw - a.yaw) / ab, wrap(c.yaw - b.yaw) / bc, wrap(last.yaw - c.yaw) / cd)
+def _consensus(frames: deque[Seen]) -> Seen:
+    """The car at the last frame's time, by medians, so that one bad pose changes nothing.
+
+    Each frame has its velocity and turn rate since the one before.
+    """
+    a, b, c, last = frames
+    cd, bd = last.time - c.time, last.time - b.time
+    velocity = _middle(b.velocity, c.velocity, last.velocity)
+    rate = _median(b.turn_rate, c.turn_rate, last.turn_rate)
     return Seen(
         last.time,
         _middle(b.position + velocity * bd, c.position + velocity * cd, last.position),
         last.yaw + _median(wrap(b.yaw + rate * bd - last.yaw), wrap(c.yaw + rate * cd - last.yaw), 0.0),
         _median(b.height, c.height, last.height),
-        velocity * cmath.rect(1, rate * (last.time - a.time) / 2),  # the median is of the middle
+        velocity * cmath.rect(1.0, rate * (last.time - a.time) * 0.5),  # the median is of the middle
         rate,
     )
 
