@@ -7,6 +7,7 @@ from typing import Literal
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 
 from experiments.analysis.summary import Summary
 from experiments.storage.run_folder import MANIFEST, SUMMARY, write_json, write_whole
@@ -64,7 +65,7 @@ def claim(folder: Path, grid: Grid, backend: str) -> Iterator[Definition]:
     if (folder / DEFINITION).exists():
         theirs = read_definition(folder / DEFINITION)
         if theirs.digest != ours.digest and _only_written_differently(folder, theirs, grid):
-            theirs = msgspec.structs.replace(theirs, digest=ours.digest)
+            theirs = replace(theirs, digest=ours.digest)
         _check_plugins(folder, grid)
         _check_same(folder, theirs, ours)
         _warn_of_revisions(folder, grid)
@@ -88,32 +89,27 @@ def _only_written_differently(folder: Path, theirs: Definition, grid: Grid) -> b
         plans = msgspec.json.decode(msgspec.json.encode(written), type=list[Plan])
     except (KeyError, msgspec.DecodeError):
         return False
-    plans = [  # this one changes no run, and the first release did not write it
-        msgspec.structs.replace(plan, fitted_process=task.plan.fitted_process)
-        for plan, task in zip(plans, done, strict=True)
+    plans = [
+        _from_version_1(plan, task.plan, theirs.backend) if manifest.get("format") == 1 else plan
+        for manifest, plan, task in zip(manifests, plans, done, strict=True)
     ]
-    ours = [task.plan for task in done]
-    plans = [  # nor did it pin any plug-in
-        plan if "plugins" in raw else msgspec.structs.replace(plan, plugins=today.plugins)
-        for plan, raw, today in zip(plans, written, ours, strict=True)
-    ]
-    if theirs.backend != "hardware":
-        plans, ours = ([_without_yaw_signs(plan) for plan in each] for each in (plans, ours))
-    if not done or plans != ours or theirs.varied != grid.varied:
+    if not done or plans != [task.plan for task in done] or theirs.varied != grid.varied:
         return False
     if len(done) < len(grid.first_seed):  # only the digest knows the files, and it needs every plan
         return not any(task.files for task in done)
     return grid.digest_with(written) == theirs.digest
 
 
-def _without_yaw_signs(plan: Plan) -> Plan:
-    """A virtual IMU counts as `yaw_sign` says, so its default, which has changed, bears on no result."""
-    replace = msgspec.structs.replace
-    devices = {
-        name: replace(device, imu=device.imu and replace(device.imu, yaw_sign=1))
-        for name, device in plan.devices.items()
-    }
-    return replace(plan, devices=devices)
+def _from_version_1(plan: Plan, today: Plan, backend: str) -> Plan:
+    """A plan of the first release, with today's values for what it lacked and no result depends on.
+
+    It had no fitted Q and pinned no plug-in. `yaw_sign` had another default, but a virtual IMU obeys any.
+    """
+    devices = dict(plan.devices)
+    for name, device in plan.devices.items() if backend != "hardware" else ():
+        if device.imu and (imu := today.devices.get(name, device).imu):
+            devices[name] = replace(device, imu=replace(device.imu, yaw_sign=imu.yaw_sign))
+    return replace(plan, devices=devices, fitted_process=today.fitted_process, plugins=today.plugins)
 
 
 class _Pins(Struct):
@@ -145,7 +141,7 @@ def _check_plugins(folder: Path, grid: Grid) -> None:
 
 def _check_same(folder: Path, theirs: Definition, ours: Definition) -> None:
     if (theirs.digest, theirs.backend) != (ours.digest, ours.backend):
-        same_words = str(msgspec.structs.replace(theirs, seeds=ours.seeds)) == str(ours)
+        same_words = str(replace(theirs, seeds=ours.seeds)) == str(ours)
         why = "its scenario, inventory or files have changed since" if same_words else str(theirs)
         raise InputError(f"{folder} holds a different sweep: {why}. Give another --out.")
     if theirs.seeds > ours.seeds:
