@@ -48,8 +48,11 @@ def make_plan(lab: Lab, source: ScenarioFile) -> Plan:
     bodies = [name for name, device in devices.items() if scripted and device.rigid_body is not None]
     subjects = _subjects(cars, observers, bodies)
     source.document.convert(Scenario, check=lambda _: _problems(scenario, devices, cars, subjects))
-    for name in scenario.cars.keys() - cars.keys():
-        say(f"warning: {name} cannot drive in this lab, so {source.name} runs without its drive.")
+    for name in [name for name in scenario.cars if name not in cars]:
+        if name in devices:
+            say(f"warning: {name} has no `drive` in this lab, so it stands still in {source.name}.")
+        else:
+            say(f"warning: this lab has no {name}, so {source.name} runs without that car.")
     if scenario.settle >= scenario.duration:
         say(f"warning: `settle` leaves out the first {scenario.settle:g} s, so the run will have no figures.")
     if lab.backend == "hardware" and any(event.service for event in scenario.timeline):

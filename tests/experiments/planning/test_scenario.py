@@ -14,6 +14,7 @@ from testbed.errors import InputError
 from testbed.recording.record_kinds import DriveCommand, Estimate, Notice, StepInput
 from tests.labs import (
     Rig,
+    lone_car,
     plan_of,
     replace_inventory,
     shared_run,
@@ -207,7 +208,12 @@ def test_hardware_never_borrows_the_virtual_labs_noise_figures():
 
 def test_a_lab_whose_vehicle_cannot_drive_still_runs_the_shipped_scenario(capsys):
     assert list(plan_of("degrade_gps", lab=shipped_lab(vehicle1={"drive": None})).cars) == ["target"]
-    assert "vehicle1 cannot drive" in capsys.readouterr().err
+    assert "vehicle1 has no `drive` in this lab, so it stands still" in capsys.readouterr().err
+
+
+def test_a_lab_with_no_such_vehicle_is_told_that_and_not_of_a_drive(capsys):
+    assert list(plan_of("degrade_gps", lab=lone_car()).cars) == ["target"]
+    assert "this lab has no vehicle1, so degrade_gps runs without that car" in capsys.readouterr().err
 
 
 def test_a_path_is_relative_to_its_scenario_unless_typed_on_the_command_line(tmp_path):
