@@ -71,7 +71,7 @@ def record_run(
     )
 
     def record(agent: str, now: float, message: Struct) -> None:
-        recorder.add(agent, now, message)
+        add(agent, now, message)
         if type(message) is Notice:
             watcher.notice(message)
         elif type(message) is Hold and message.end is None:
@@ -91,6 +91,7 @@ def record_run(
         folder = new_folder(out, plan.name)
         recorder = start_recording(folder, manifest)
         stack.callback(recorder.close)
+        add = recorder.queue if fast else recorder.add
         if not fast:
             host = RealTime(
                 f"{folder.resolve().name}-{secrets.token_hex(2)}", plan, connection, recorder, record

@@ -83,7 +83,7 @@ def _record(task: Task, folder: Path) -> None:
         task.plan, backend="virtual", host="lockstep", inventory=task.inventory, scenario=scenario
     )
     with closing(start_recording(folder, replace(manifest, command=task.command))) as recorder:
-        host = Lockstep(task.plan, folder, recorder.add)
+        host = Lockstep(task.plan, folder, recorder.queue)
         with closing(host.surroundings):
             while host.director.stage != "done":
                 host.step()

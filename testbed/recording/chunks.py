@@ -1,7 +1,7 @@
 """Writes an MCAP file of JSON channels in zstd chunks, with every index.
 
-It gives the same bytes as `mcap.writer.Writer`, from that library's records. Only a message's own record is
-packed here: the library makes a dozen calls for each, which took a tenth of a lockstep run.
+But for the level of compression, it gives the same bytes as `mcap.writer.Writer`, from that library's
+records. Only a message's own record is packed here: the library makes a dozen calls for each.
 """
 
 import struct
@@ -15,6 +15,7 @@ from mcap.opcode import Opcode
 from mcap.writer import MCAP0_MAGIC
 
 CHUNK_BYTES = 1 << 20
+LEVEL = 1  # on our JSON, which is mostly digits, this is both quicker and smaller than zstd's usual 3
 
 _MESSAGE = struct.Struct("<BQHIQQ")  # opcode, length, channel, sequence, log time, publish time
 _FIELDS = _MESSAGE.size - 9  # what a record's length counts of it
@@ -75,7 +76,7 @@ class ChunkWriter:
         if not places:
             return
         self._chunk, self._places = bytearray(), {}
-        packed, start = zstandard.compress(plain), self._size
+        packed, start = zstandard.compress(plain, LEVEL), self._size
         first = min(min(pairs[::2]) for pairs in places.values())
         last = max(max(pairs[::2]) for pairs in places.values())
         chunk = _encoded([records.Chunk("zstd", packed, last, first, zlib.crc32(plain), len(plain))])

@@ -4,7 +4,6 @@ Its reader drops a whole channel unless every field has one plain `type`, every 
 every array has one kind of item that is neither an array nor bytes. It follows no `$ref`.
 """
 
-import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -48,11 +47,14 @@ class ViewerSchema:
         self.text = msgspec.json.encode(declared)
         picked = msgspec.defstruct("Picked", [(name, msgspec.Raw, _NULL) for name in self._copied])
         self._pick = msgspec.json.Decoder(picked).decode
-        self._mentions = re.compile("|".join(map(re.escape, self._copied)).encode()).search
+        self._names = [name.encode() for name in self._copied]
 
     def extended(self, message: bytes) -> bytes:
         """An encoded message with its copies. Bytes are spliced, since this runs for every record."""
-        if not (self._copied and self._mentions(message)):
+        for wanted in self._names:
+            if message.find(wanted) >= 0:
+                break
+        else:
             return message
         try:
             picked = self._pick(message)

@@ -4,13 +4,15 @@ from io import BytesIO
 from random import Random
 
 import pytest
+import zstandard
 from mcap.writer import Writer
 
-from testbed.recording.chunks import ChunkWriter
+from testbed.recording.chunks import LEVEL, ChunkWriter
 
 
 @pytest.mark.parametrize(("seed", "count"), [(0, 0), (1, 1), (2, 300), (3, 3000)])
-def test_it_writes_the_same_bytes_as_the_library(seed, count):
+def test_it_writes_the_same_bytes_as_the_library(seed, count, monkeypatch):
+    monkeypatch.setattr(zstandard.compress, "__defaults__", (LEVEL,))  # the library has no setting for it
     random, files = Random(seed), (BytesIO(), BytesIO())
     ours, theirs = ChunkWriter(files[0].write, "a library"), Writer(files[1])
     theirs.start(library="a library")
