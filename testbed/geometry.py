@@ -26,6 +26,11 @@ def wrap(angle: Angles) -> Angles:
     return (angle + math.pi) % math.tau - math.pi
 
 
+def within(value: float, limit: float) -> float:
+    """The nearest value from −`limit` to `limit`."""
+    return limit if value > limit else -limit if value < -limit else value
+
+
 def multiply(a: Quaternion, b: Quaternion) -> Quaternion:
     """The rotation `b` followed by `a`."""
     ax, ay, az, aw = a

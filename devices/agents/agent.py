@@ -129,17 +129,17 @@ class Agent:
     def _call(self, now: float, sender: str, message: Struct | None) -> Iterator[Output]:
         """Give a message to the parts that hear it or, with none, tick those that are due."""
         for part in self._parts if message is None else self._hearers.get(type(message), ()):
+            if message is None and part.wake > now + RESOLUTION:
+                continue
             try:
                 for output in _ticks(part, now) if message is None else part.receive(now, sender, message):
-                    if type(output[0]) not in _LINKED or self._passes(now, output):
+                    sent, to = output
+                    if to == RECORD or type(sent) not in _LINKED or not self._link.holds(now, sent, to):
                         yield output
             except PluginError as error:  # that part is called no more
                 self._employ([other for other in self._parts if other is not part])
                 yield from self.fail(now, str(error))
         self._plan_wake(now)
-
-    def _passes(self, now: float, output: Output) -> bool:
-        return output[1] == RECORD or not self._link.holds(now, *output)
 
     def _plan_event(self) -> None:
         self._next_event = math.inf if self._start is None else self._start + self._timeline.next
@@ -160,9 +160,10 @@ class Agent:
         self.wake = wake if wake < self._next_progress else self._next_progress
 
     def _waiting_for(self, now: float) -> str | None:
-        needs = ", ".join(need for part in self._parts if (need := part.waiting_for(now)))
+        if not (needs := ", ".join([need for part in self._parts if (need := part.waiting_for(now))])):
+            return None
         problem = (self._problem or "").rstrip(".")
-        return f"{needs} ({problem})" if needs and problem not in needs else needs or None
+        return needs if problem in needs else f"{needs} ({problem})"
 
 
 _HANDLERS: dict[type, Callable[[Agent, float, str, Any], Iterator[Output]]] = {

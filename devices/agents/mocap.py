@@ -5,7 +5,7 @@ import math
 from msgspec import Struct
 
 from devices.agents.gps import Gps
-from devices.agents.part import ALL, RECORD, Outputs, Part
+from devices.agents.part import ALL, RECORD, Output, Outputs, Part
 from devices.natnet.tracking import Tracker
 from devices.readings import MocapFrame
 from testbed.bus.messages import Truth
@@ -41,22 +41,24 @@ class Mocap(Part):
         gps.since = now
 
     def receive(self, now: float, sender: str, message: Struct) -> Outputs:
-        if isinstance(message, MocapFrame):
+        if type(message) is MocapFrame:
             message = Truth(message.captured, message.frame, self._tracker.update(message))
         assert isinstance(message, Truth)
         tracked = list(message.cars)
         changed, self._tracked = self._tracked != tracked, tracked
+        outputs: list[Output] = []
         if changed and self._unsent is not None:  # so that a gap looks no longer on the bus than it was
-            yield self._unsent, ALL
+            outputs.append((self._unsent, ALL))
         self._unsent = None
         if not 0.0 <= message.captured - self._last_sent < SEND_PERIOD:
             self._last_sent = message.captured
-            yield message, ALL
+            outputs.append((message, ALL))
             for name, gps in self._receivers.items():
                 if name in message.cars and (fix := gps.fix(message.captured, message.cars[name])):
-                    yield fix, name
+                    outputs.append((fix, name))
         elif changed:
-            yield message, ALL
+            outputs.append((message, ALL))
         else:
             self._unsent = message
-        yield message, RECORD
+        outputs.append((message, RECORD))
+        return outputs

@@ -7,7 +7,7 @@ from random import Random
 from msgspec import Struct
 
 from devices.agents.navigator import direct_measurement
-from devices.agents.part import ALL, RECORD, Outputs, Part, overtaken
+from devices.agents.part import ALL, RECORD, Output, Outputs, Part, overtaken
 from devices.agents.vehicle import OwnPose
 from devices.readings import Sightings
 from devices.vision.locate import match, scaled_variance
@@ -65,7 +65,7 @@ class Observer(Seller):
         return None if now - self._last_frame < FRAME_LIFE + (self._plan.snapshots or 0) else "camera frames"
 
     def receive(self, now: float, sender: str, message: Struct) -> Outputs:
-        if isinstance(message, Beacon):
+        if type(message) is Beacon:
             if sender != self._name:
                 self._hear_beacon(sender, message)
             return ()
@@ -79,10 +79,10 @@ class Observer(Seller):
         return ()
 
     def _hear_beacon(self, sender: str, beacon: Beacon) -> None:
-        if sender not in self._beacons:
+        if (heard := self._beacons.get(sender)) is None:
             self._beacons[sender] = deque([beacon], maxlen=BEACONS_KEPT)
-        elif not overtaken(beacon.time, self._beacons[sender][-1].time):
-            self._beacons[sender].append(beacon)
+        elif not overtaken(beacon.time, heard[-1].time):
+            heard.append(beacon)
 
     def tick(self, now: float) -> Outputs:
         _, sightings = self._late.popleft()
@@ -92,10 +92,11 @@ class Observer(Seller):
     def _look(self, sightings: Sightings) -> Outputs:
         if self._fault.blind:
             sightings = Sightings(sightings.captured, sightings.frame, [])
+        outputs: list[Output] = []
         for offer in self._offers(sightings) if sightings.detections else ():
-            yield offer, ALL
-            yield offer, RECORD
-        yield sightings, RECORD
+            outputs += (offer, ALL), (offer, RECORD)
+        outputs.append((sightings, RECORD))
+        return outputs
 
     def _offers(self, sightings: Sightings) -> list[MessageC]:
         captured, camera = sightings.captured - self._time_offset, self._camera

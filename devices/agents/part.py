@@ -28,7 +28,7 @@ def is_due(time: float, now: float) -> bool:
 
 def overtaken(time: float, newest: float) -> bool:
     """Whether a datagram came after a later one. One that is far behind is of another run's timeline."""
-    return 0 < newest - time < 1.0
+    return 0.0 < newest - time < 1.0
 
 
 class Part:

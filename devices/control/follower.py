@@ -9,6 +9,7 @@ import numpy as np
 
 from devices.control.controllers import CONTROLLER, LOOKAHEAD_SECONDS, LOOKAHEAD_WHEELBASES
 from devices.control.track import Course, Track
+from testbed.geometry import within
 from testbed.plugins.plugin import Plugin
 from testbed.schema.inventory import Device
 from testbed.schema.plan import CarPlan
@@ -44,8 +45,8 @@ class Follower:
         self._wanted = math.inf
         if callable(pace := getattr(plugin.instance, "speed", None)):
             self._wanted = max(plugin.ask(_number, pace, list(state), course), 0.0)
-        limit = self._device.steering_limit
-        return max(-limit, min(limit, self._turn_rate(angle) if self._device.is_differential else angle))
+        steering = self._turn_rate(angle) if self._device.is_differential else angle
+        return within(steering, self._device.steering_limit)
 
     def accelerate(self, speed: float, dt: float) -> float:
         """Integrate the PI loop's acceleration into `self.speed`, which is what drive boards take."""
@@ -87,6 +88,8 @@ class Follower:
         return self.speed * curvature
 
     def _limit(self) -> float:
+        if self._track.closed and self._track.speeds is None:
+            return self.reference
         return min(self.reference, self._path_speed(), self._speed_to_end())
 
     def _path_speed(self) -> float:

@@ -23,6 +23,7 @@ class Track:
         self.speeds = np.interp(np.linspace(0, along[-1], count + 1), along, own) if own else None
         self.closed = car.closed
         self.points = points[:-1] if car.closed else points
+        self._points: list[complex] = self.points.tolist()
         self.spacing = float(along[-1] / count)
         directions = np.angle(np.diff(points))
         self.directions = directions if car.closed else np.append(directions, directions[-1])
@@ -38,11 +39,11 @@ class Track:
 
     def nearest(self, x: float, y: float, first: int, end: int) -> int:
         """Which of the points numbered from `first` to before `end` is nearest to this one."""
-        points, place = self.points, complex(x, y)
+        points, count, place = self._points, len(self._points), complex(x, y)
         nearest = number = first
-        least = abs(points.item(self.index((first + end) // 2)) - place) + 1e-9
-        while number < end:
-            distance = abs(points.item(self.index(number)) - place)
+        least = abs(points[self.index((first + end) // 2)] - place) + 1e-9
+        while number < (end if self.closed or end < count else count):
+            distance = abs(points[number % count] - place)
             if distance < least:
                 nearest, least = number, distance
             hopeless = (distance - least) / self.spacing  # each point is at most a spacing nearer

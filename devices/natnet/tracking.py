@@ -61,7 +61,7 @@ class _Car:
     """
 
     def __init__(self, device: Device, settle: float) -> None:
-        self.body = device.rigid_body
+        self.body, self.by_id = device.rigid_body, isinstance(device.rigid_body, int)
         self.rear_axle = device.rear_axle.pose().or_none()
         self.why_missing: str | None = "no frame has come from Motive or the pose source"
         self._trusted: _Track | None = None
@@ -146,8 +146,7 @@ class Tracker:
         """The poses in this frame that can be trusted. Give every frame, in order."""
         poses, cars = {}, self._cars.values()
         for name, car in self._cars.items():
-            wanted, found = car.body, []
-            by_id = isinstance(wanted, int)
+            wanted, by_id, found = car.body, car.by_id, []
             for body in frame.bodies:
                 if wanted == (body.id if by_id else body.name):
                     found.append(body)

@@ -4,7 +4,7 @@ import cmath
 import math
 
 from devices.safety.accounts import Accounts
-from testbed.geometry import wrap
+from testbed.geometry import within, wrap
 
 READINGS, LONGEST = 25, 1.2  # so many are averaged, from at most so many seconds
 DRIFT, SCALE_ERROR = 0.01, 0.05  # rad/s, and rad for each one turned: how fast the difference may move
@@ -38,7 +38,7 @@ class ImuCheck:
         if self._zero is None or not now.own.told:  # until the car first drives
             self._zero, self._zero_readings = cmath.phase(total), count
         error = wrap(cmath.phase(total) - self._zero)
-        self._zero += max(-allowed, min(allowed, error))
+        self._zero += within(error, allowed)
         rate = abs(now.turn - first.turn) / max(now.time - first.time, 0.05)
         limit = SLACK + LATENCY * rate + 4 * math.sqrt(self._variance * (1 / count + 1 / self._zero_readings))
         if abs(error) < limit:

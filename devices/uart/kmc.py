@@ -47,5 +47,5 @@ class Kmc(DriveCodec):
             return []
         (value,) = struct.unpack("<f", reply[-4:])
         if header == SPEED:
-            return [Telemetry(speed=value)] if abs(value) <= FASTEST else []
+            return [Telemetry(value)] if abs(value) <= FASTEST else []
         return [Telemetry(voltage=value)] if 0 <= value <= HIGHEST_VOLTAGE else []

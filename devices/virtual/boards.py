@@ -51,9 +51,9 @@ class KmcTwin(DriveTwin):
 
     @staticmethod
     def _size(data: bytes) -> int:
-        if data.startswith(kmc.DRIVE):
+        if (first := data[:1]) == kmc.DRIVE:
             return 9
-        if not data.startswith(kmc.REGISTERS):
+        if first != kmc.REGISTERS:
             return 1
         if len(data) < 4:
             return 4
@@ -154,8 +154,8 @@ class Bno08xRvcTwin(ImuTwin):
 
     def encode(self, yaw: float) -> bytes:
         self._index = (self._index + 1) % 256
-        body = struct.pack("<B6h3x", self._index, round(100 * math.degrees(yaw)), 0, 0, 0, 0, 1000)
-        return b"\xaa\xaa" + body + bytes([sum(body) % 256])
+        body = struct.pack("<B6h3x", self._index, round(100.0 * math.degrees(yaw)), 0, 0, 0, 0, 1000)
+        return b"\xaa\xaa%b%c" % (body, sum(body) % 256)
 
 
 class WitMotionTwin(ImuTwin):

@@ -12,7 +12,7 @@ from devices.natnet.wire import RawBody
 from devices.readings import Body, MocapFrame, Scene
 from devices.virtual.boards import drive_twin, imu_twin
 from devices.virtual.normals import Normals
-from testbed.geometry import Pose, wrap
+from testbed.geometry import Pose, within, wrap
 from testbed.schema.events import Event, MocapFault
 from testbed.schema.inventory import Device
 from testbed.schema.plan import CarPlan, Noise, Plan
@@ -73,10 +73,10 @@ class Car:
         self._commands.append((board.speed_command, board.steering_command))
         speed, steering = self._commands.popleft()
         speed = flaws.speed_gain * speed if abs(speed) >= flaws.dead_band else 0.0
-        steering = _within(flaws.steering_gain * steering + flaws.steering_trim, self._lock)
+        steering = within(flaws.steering_gain * steering + flaws.steering_trim, self._lock)
         change = (speed - self.speed) * -math.expm1(-dt / SPEED_LAG)
         limit = (flaws.braking if change * self.speed < 0.0 else MAX_ACCELERATION) * dt
-        self.speed += _within(change, limit)
+        self.speed += within(change, limit)
         self.steering += (steering - self.steering) * -math.expm1(-dt / STEERING_LAG)
         turn = self._device.turn_rate(self.speed, self.steering) * dt
         way, direction = self.speed * dt, self.heading + turn * 0.5
@@ -156,10 +156,6 @@ class World:
 
 def _samples(rate: int, frame: int) -> bool:
     return frame * rate % RATE < rate
-
-
-def _within(value: float, limit: float) -> float:
-    return limit if value > limit else -limit if value < -limit else value
 
 
 def _z_up_read_as_y_up(pose: Pose) -> Pose:

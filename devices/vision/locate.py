@@ -7,7 +7,6 @@ car's `size` box, plus the `Surface` that a calibration drive measured.
 
 import math
 from collections.abc import Sequence
-from itertools import repeat
 
 from msgspec import Struct
 
@@ -94,7 +93,7 @@ def match(
         distance = math.hypot(seen_x - x, seen_y - y)
         # Another car's heading is unknown, so its axle may lie on any side of the middle that was seen.
         middle = (seen_x + ahead_x, seen_y + ahead_y)
-        if others and min(map(math.dist, others, repeat(middle))) - abs(ahead) < distance + MARGIN:
+        if _any_within(others, middle, distance + MARGIN + abs(ahead)):
             continue
         if distance < nearest:
             best = Match(seen_x, seen_y, detection.confidence, detection)
@@ -104,3 +103,10 @@ def match(
     within_reach = nearest <= math.hypot(REACH, 3 * spread)
     clear = runner_up**2 - nearest**2 >= 2 * math.log(ODDS) * (spread**2 + SCATTER**2)
     return best if within_reach and clear else None
+
+
+def _any_within(places: Sequence[tuple[float, float]], point: tuple[float, float], reach: float) -> bool:
+    for place in places:  # noqa: SIM110, since a generator would take longer than the arithmetic
+        if math.dist(place, point) < reach:
+            return True
+    return False

@@ -66,17 +66,18 @@ def cars_in_view(camera: Pose, lens: Intrinsics, cars: Iterable[Car]) -> list[Vi
         cos, sin = math.cos(heading), math.sin(heading)
         tail, nose, side = -size.overhang, size.length - size.overhang, size.width * 0.5
         up_r, up_d, up_a = size.height * rz, size.height * dz, size.height * az
-        left = top = math.inf
-        right = bottom = -math.inf
+        us: list[float] = []
+        vs: list[float] = []
         for along, across in ((tail, side), (tail, -side), (nose, side), (nose, -side)):
             px, py = x + along * cos - across * sin, y + along * sin + across * cos
             r, d, a = px * rx + py * ry + z * rz, px * dx + py * dy + z * dz, px * ax + py * ay + z * az
             low, high = a if a > NEAREST else NEAREST, a + up_a if a + up_a > NEAREST else NEAREST
-            for u, v in (r / low, d / low), ((r + up_r) / high, (d + up_d) / high):
-                left, right = u if u < left else left, u if u > right else right
-                top, bottom = v if v < top else top, v if v > bottom else bottom
-        left, top = lens.cx + lens.fx * left, lens.cy + lens.fy * top
-        right, bottom = lens.cx + lens.fx * right, lens.cy + lens.fy * bottom
+            us += (r / low, (r + up_r) / high)
+            vs += (d / low, (d + up_d) / high)
+        us.sort()  # which is quicker than min and max
+        vs.sort()
+        left, top = lens.cx + lens.fx * us[0], lens.cy + lens.fy * vs[0]
+        right, bottom = lens.cx + lens.fx * us[-1], lens.cy + lens.fy * vs[-1]
         box, framed = (left, top, right, bottom), 1.0
         if left < 0.0 or top < 0.0 or right > image[2] or bottom > image[3]:
             framed = overlap(box, image) / area(box)

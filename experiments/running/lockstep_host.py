@@ -29,14 +29,15 @@ class Lockstep:
         self.agents: dict[str, Agent] = {}
         self._plan, self._folder, self._record = plan, folder, record
         ideal = {name: ["agent", "observer", "vehicle"] for name in plan.ideal_sensors or ()}
-        self._route = cache(Router(peer_groups(plan.devices) | ideal).route)
+        router = Router(peer_groups(plan.devices) | ideal)
+        self._hearers = cache(lambda name, kind, to: router.route(name, kind.__name__, to) or ())
         self._names = [CENTER, MOCAP, *plan.devices, *ideal]
         self._mail: deque[tuple[str, str, Struct]] = deque()
         self.director = Director(Prepare(plan.name, 0.0, plan), self._names)
 
     def step(self) -> None:
         """Go to the next moment at which anything is due: readings first, then the runner, then agents."""
-        wake = min(self.surroundings.wake, self.director.wake)
+        wake = self.director.wake if self.director.wake < self.surroundings.wake else self.surroundings.wake
         for agent in self.agents.values():
             if agent.wake < wake:
                 wake = agent.wake
@@ -67,7 +68,7 @@ class Lockstep:
                 assert isinstance(message, DriveCommand)
                 self.surroundings.drive(name, message)
             else:
-                for hearer in self._route(name, type(message).__name__, to) or ():
+                for hearer in self._hearers(name, type(message), to):
                     self._mail.append((name, hearer, message))
 
     def deliver(self, sender: str, name: str, message: Struct) -> None:

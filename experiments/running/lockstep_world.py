@@ -2,19 +2,17 @@
 
 import heapq
 import math
-from collections.abc import Iterator
 from pathlib import Path
 from random import Random
 
 from msgspec import Struct
 
-from devices.agents.part import is_due
+from devices.agents.part import RESOLUTION
 from devices.agents.peripherals import Peripherals, virtual_camera
 from devices.drivers.opening import open_drive, open_imu, open_virtual_sensor
 from devices.methods.estimating import Estimation
 from devices.readings import DriveReading
 from devices.virtual.boards import MemoryLink, stand_in
-from devices.virtual.camera import VirtualCamera
 from devices.virtual.world import World, starting_place
 from testbed.bus.messages import Truth
 from testbed.bus.routes import MOCAP
@@ -24,7 +22,7 @@ from testbed.schema.plan import Plan
 
 POLL_PERIOD = 0.02  # of the serial drivers: the rate at which a drive board is asked for its speed
 
-Readings = Iterator[tuple[str, Struct]]  # each with the agent that gets it
+Readings = list[tuple[str, Struct]]  # each with the agent that gets it
 
 
 class VirtualLab:
@@ -36,7 +34,7 @@ class VirtualLab:
         self.peripherals: dict[str, Peripherals] = {}
         self._plan = plan
         self._imu_wires: dict[str, MemoryLink] = {}
-        self._cameras: dict[str, VirtualCamera] = {}
+        self._latency: dict[str, float] = {}  # of each camera
         self._arrivals: list[tuple[float, str]] = []  # when a camera next has a frame to hand over
         for name, device in plan.devices.items():
             own = self.peripherals[name] = Peripherals(snapshots=plan.snapshots)
@@ -47,33 +45,32 @@ class VirtualLab:
             if device.sensor is not None:
                 own.sensor = open_virtual_sensor(device, name, plan.seed)
             if device.camera is not None:
-                own.camera = self._cameras[name] = virtual_camera(
-                    name, device, plan.devices, plan.seed, folder
-                )
+                own.camera = virtual_camera(name, device, plan.devices, plan.seed, folder)
+                self._latency[name] = device.virtual.camera.latency
 
     def advance(self, now: float) -> Readings:
         """Do what is due at `wake`."""
-        due: list[str] = []
-        if is_due(self.world.wake, now):
+        readings: Readings = []
+        polled: list[str] = []
+        due, arrivals = now + RESOLUTION, self._arrivals
+        if self.world.wake <= due:
             moment = self.world.advance()
-            yield MOCAP, moment.frame
+            readings.append((MOCAP, moment.frame))
             for name, data in moment.imu_bytes.items():
                 self._imu_wires[name].feed(data)
             for name, scene in moment.scenes.items():
                 self.peripherals[name].expose(scene)
-                latency = self._plan.devices[name].virtual.camera.latency if name in self._cameras else 0.0
-                heapq.heappush(self._arrivals, (scene.captured + latency + 1e-6, name))
-        if is_due(self._next_poll, now):
+                heapq.heappush(arrivals, (scene.captured + self._latency.get(name, 0.0) + 1e-6, name))
+        if self._next_poll <= due:
             self._next_poll += POLL_PERIOD
-            due += self._plan.cars
-        while self._arrivals and is_due(self._arrivals[0][0], now):
-            due.append(heapq.heappop(self._arrivals)[1])
-        for name in due:
+            polled += self._plan.cars
+        while arrivals and arrivals[0][0] <= due:
+            polled.append(heapq.heappop(arrivals)[1])
+        for name in polled:
             for reading in self.peripherals[name].poll(now + 2e-6):
-                yield name, reading
-        self.wake = min(
-            self.world.wake, self._next_poll, self._arrivals[0][0] if self._arrivals else math.inf
-        )
+                readings.append((name, reading))
+        self.wake = min(self.world.wake, self._next_poll, arrivals[0][0] if arrivals else math.inf)
+        return readings
 
     def drive(self, name: str, command: DriveCommand) -> None:
         """Command a car."""
@@ -106,8 +103,10 @@ class Simulator:
         x, y, heading, speed = self._state
         self._frame += 1
         self.wake = self._frame * plan.dt
-        yield MOCAP, Truth(now, self._frame, {self._name: Pose.planar(x, y, heading)}, {self._name: speed})
-        yield self._name, DriveReading(now, gauss(speed, math.sqrt(plan.noise.speed_variance)))
+        return [
+            (MOCAP, Truth(now, self._frame, {self._name: Pose.planar(x, y, heading)}, {self._name: speed})),
+            (self._name, DriveReading(now, gauss(speed, math.sqrt(plan.noise.speed_variance)))),
+        ]
 
     def drive(self, name: str, command: DriveCommand) -> None:
         """Set the control for the next step."""

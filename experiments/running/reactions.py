@@ -37,9 +37,11 @@ class Reactions:
 
     def hear(self, sender: str, message: Truth | Bound, start: float) -> Iterator[Output]:
         """Fire what this makes true. What is true of a car that waits for the start fires at time zero."""
+        if not self._watches:
+            return
         time = message.captured if isinstance(message, Truth) else message.time
         at = round(max(time - start, 0.0), 6)
-        if not self._watches or time < self._newest.get(sender, time) or at >= self._plan.duration:
+        if time < self._newest.get(sender, time) or at >= self._plan.duration:
             return
         self._newest[sender] = time  # a datagram that was overtaken would undo a firing
         for trigger, watch in self._watches:

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct, field
 from msgspec.structs import force_setattr
 
-from testbed.geometry import OPTICAL, Pose, Vector, from_angles
+from testbed.geometry import OPTICAL, Pose, Vector, from_angles, within
 from testbed.schema.plugins import Options, check_options
 
 Backend = Literal["virtual", "bench", "hardware"]
@@ -304,7 +304,7 @@ class Device(Section, frozen=True):
 
     def turn_rate(self, speed: float, steering: float) -> float:
         """How fast a command turns it."""
-        return steering if self.is_differential else speed * math.tan(steering) / self.wheelbase
+        return steering if self.kinematics == "differential" else speed * math.tan(steering) / self.wheelbase
 
     def moves(self, speed: float, steering: float) -> bool:
         """Whether a command sets it in motion."""
@@ -314,8 +314,7 @@ class Device(Section, frozen=True):
         """A command within its limits. One that is not finite gives None, which means stop."""
         if not (math.isfinite(speed) and math.isfinite(steering)):
             return None
-        limit = self.steering_limit
-        return min(max(speed, -self.max_speed), self.max_speed), min(max(steering, -limit), limit)
+        return within(speed, self.max_speed), within(steering, self.steering_limit)
 
 
 class Inventory(Section, frozen=True):

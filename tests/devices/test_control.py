@@ -86,7 +86,7 @@ def test_the_labs_other_lanes_are_driven_with_the_guards_on(data, lane):
 @given(st.booleans(), st.floats(-2, 2), st.floats(-2, 2), st.integers(-40, 400), st.integers(1, 80))
 def test_skipping_points_never_misses_the_nearest(closed, x, y, first, count):
     track = Track(CarPlan(load_path("eight", None).points, closed, 0.5, True), DEVICE.wheelbase)
-    first = first if closed else abs(first)
+    first = first if closed else abs(first) % len(track.points)
     distances = abs(track.points - complex(x, y))
     least = min(distances[track.index(number)] for number in range(first, first + count))
     assert distances[track.nearest(x, y, first, first + count)] == pytest.approx(least, abs=1e-12)
