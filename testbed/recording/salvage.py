@@ -82,9 +82,8 @@ class Salvage:
         data, damage, seen = self._data, self._damage, set[bytes]()
         while at < len(data) and data[at : at + _RECORD.size] != _DATA_END:
             if chunk := self._chunk(at):
-                content, end = chunk
+                content, end, framed = chunk
                 header = data[at + _RECORD.size : at + _CHUNK.size]
-                framed = _RECORD.unpack_from(data, at) == (Opcode.CHUNK, end - at - _RECORD.size)
                 repeated = header in seen and not self._has_its_length  # a faulty copy can repeat a block
                 if repeated or not framed:
                     damage.places.append(at)
@@ -126,11 +125,11 @@ class Salvage:
             return
         self.topics[channel.id] = channel.topic
 
-    def _chunk(self, at: int) -> tuple[bytes, int] | None:
-        """The content and end of a sound chunk at this byte, whatever its opcode and length have become."""
+    def _chunk(self, at: int) -> tuple[bytes, int, bool] | None:
+        """The content and end of a sound chunk at this byte, and whether its opcode and lengths are right."""
         data = self._data
         try:
-            opcode, _, first, last, size, checksum, letters = _CHUNK.unpack_from(data, at)
+            opcode, declared, first, last, size, checksum, letters = _CHUNK.unpack_from(data, at)
             if letters > 4 or (opcode != Opcode.CHUNK and data[at + _ZSTD_AT : at + _ZSTD_AT + 8] != _ZSTD):
                 return None
             start = at + _CHUNK.size + letters + 8
@@ -146,7 +145,12 @@ class Salvage:
                 uncompressed_size=size,
             )
             stream, length = get_chunk_data_stream(chunk, validate_crc=True)
-            return stream.read(length), end
+            framed = (opcode, declared) == (Opcode.CHUNK, end - at - _RECORD.size)
+            if not framed and chunk.compression == "zstd":  # which ignores whatever follows its own end
+                frame = zstandard.ZstdDecompressor().decompressobj()
+                frame.decompress(chunk.data)
+                end -= len(frame.unused_data)
+            return stream.read(length), end, framed
         except _FAULTS:
             return None
 

@@ -65,6 +65,15 @@ def test_a_flip_in_any_byte_costs_at_most_its_chunk_and_never_in_silence(written
         assert got == ALL or damage.places == [max(start for start, _ in spans if start <= at)], at
 
 
+@pytest.mark.parametrize("more", [1, 256, 512, 1024])
+def test_a_chunk_whose_datas_length_has_grown_swallows_no_other(written, more):
+    path, data, spans = written
+    at = data.index(b"zstd", spans[1][0]) + 4
+    length = int.from_bytes(data[at : at + 8], "little") + more
+    got, damage = read(path, data[:at] + length.to_bytes(8, "little") + data[at + 8 :])
+    assert (got, damage.lost, damage.places) == (ALL, 0, [spans[1][0]])
+
+
 @settings(max_examples=150)
 @given(st.data(), st.sampled_from(["zeros", "noise", "gone", "added", "again"]), st.booleans())
 def test_whatever_happens_to_a_stretch_the_other_chunks_are_read(written, draw, kind, killed):
