@@ -34,10 +34,11 @@ def subsets(count: int) -> Array:
 
 
 @lru_cache(maxsize=256)
-def by_price(*costs: float) -> list[Mask]:
+def by_price(*costs: float) -> list[list[int]]:
     """Every subset of items with these costs, cheapest first, and with ties in the order that `solve` has."""
     sets = subsets(len(costs))
-    return [sets[:, column].astype(bool) for column in np.array(costs).dot(sets).argsort(kind="stable")]
+    order = np.array(costs).dot(sets).argsort(kind="stable")
+    return [sets[:, column].nonzero()[0].tolist() for column in order]
 
 
 def greedy_as_printed(costs: Array, values: Array, demand: Array) -> list[int]:

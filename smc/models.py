@@ -1,6 +1,7 @@
 """Motion models. The state is (x, y, heading, speed)."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
@@ -33,65 +34,61 @@ def wrap(angle: float) -> float:
     return math.remainder(angle, math.tau)
 
 
-@dataclass(frozen=True)
-class Unicycle:
-    """A robot that can turn on the spot. The control is (turn rate, acceleration)."""
+class Planar(ABC):
+    """Drives along its heading, in Euler's steps. The control is what turns it, and its acceleration."""
 
     angles: ClassVar[tuple[int, ...]] = (HEADING,)
 
     def step(self, state: Vector, control: Vector, dt: float) -> Array:
-        return _euler_step(_floats(state), control[0], control[1], dt)
+        return np.array(self.linearized(_floats(state), control, dt)[0])
 
     def jacobian(self, state: Vector, control: Vector, dt: float) -> Array:
-        return _euler_jacobian(_floats(state), 0.0, dt)
+        return np.array(self.linearized(_floats(state), control, dt)[1])
 
-
-@dataclass(frozen=True)
-class Bicycle:
-    """The kinematic bicycle (16), at the middle of the rear axle. The control is (steering, acceleration)."""
-
-    wheelbase: float
-    angles: ClassVar[tuple[int, ...]] = (HEADING,)
-
-    def __post_init__(self) -> None:
-        if not 0 < self.wheelbase < math.inf:
-            raise SmcError(f"the wheelbase must be a positive length, not {self.wheelbase}")
-
-    def step(self, state: Vector, control: Vector, dt: float) -> Array:
-        state = _floats(state)
-        return _euler_step(state, state[SPEED] * math.tan(control[0]) / self.wheelbase, control[1], dt)
-
-    def jacobian(self, state: Vector, control: Vector, dt: float) -> Array:
-        return _euler_jacobian(_floats(state), math.tan(control[0]) / self.wheelbase, dt)
-
-
-def _floats(state: Vector) -> Vector:
-    """Arithmetic on NumPy's scalars takes several times as long."""
-    return state.tolist() if isinstance(state, np.ndarray) else state
-
-
-def _euler_step(state: Vector, turn_rate: float, acceleration: float, dt: float) -> Array:
-    x, y, heading, speed = state
-    return np.array(
-        [
-            x + speed * math.cos(heading) * dt,
-            y + speed * math.sin(heading) * dt,
-            wrap(heading + turn_rate * dt),
-            speed + acceleration * dt,
-        ]
-    )
-
-
-def _euler_jacobian(state: Vector, curvature: float, dt: float) -> Array:
-    dx, dy, speed = math.cos(state[HEADING]) * dt, math.sin(state[HEADING]) * dt, state[SPEED]
-    return np.array(
-        [
+    def linearized(self, state: Vector, control: Vector, dt: float) -> tuple[list[float], list[list[float]]]:
+        """Both `step` and `jacobian`, as lists."""
+        x, y, heading, speed = state
+        turn_rate, curvature = self._turning(speed, control[0])
+        cos, sin = math.cos(heading), math.sin(heading)
+        x, y, heading = x + speed * cos * dt, y + speed * sin * dt, wrap(heading + turn_rate * dt)
+        dx, dy = cos * dt, sin * dt
+        return [x, y, heading, speed + control[1] * dt], [
             [1.0, 0.0, -speed * dy, dx],
             [0.0, 1.0, speed * dx, dy],
             [0.0, 0.0, 1.0, curvature * dt],
             [0.0, 0.0, 0.0, 1.0],
         ]
-    )
+
+    @abstractmethod
+    def _turning(self, speed: float, command: float) -> tuple[float, float]:
+        """The turn rate, and its derivative with respect to the speed."""
+
+
+@dataclass(frozen=True)
+class Unicycle(Planar):
+    """A robot that can turn on the spot. The control is (turn rate, acceleration)."""
+
+    def _turning(self, speed: float, command: float) -> tuple[float, float]:
+        return command, 0.0
+
+
+@dataclass(frozen=True)
+class Bicycle(Planar):
+    """The kinematic bicycle (16), at the middle of the rear axle. The control is (steering, acceleration)."""
+
+    wheelbase: float
+
+    def __post_init__(self) -> None:
+        if not 0 < self.wheelbase < math.inf:
+            raise SmcError(f"the wheelbase must be a positive length, not {self.wheelbase}")
+
+    def _turning(self, speed: float, command: float) -> tuple[float, float]:
+        return speed * math.tan(command) / self.wheelbase, math.tan(command) / self.wheelbase
+
+
+def _floats(state: Vector) -> Vector:
+    """Arithmetic on NumPy's scalars takes several times as long."""
+    return state.tolist() if isinstance(state, np.ndarray) else state
 
 
 MODELS: dict[str, Callable[[float], Model]] = {"bicycle": Bicycle, "unicycle": lambda _: Unicycle()}

@@ -13,8 +13,6 @@ Selector = Callable[[Problem], Pick | Iterable[int]]
 
 NEAR_ENOUGH = 1.01
 """An axis that cannot be met is tightened to within this factor of the best bound on offer."""
-_FEW = 3
-"""Up to this many sensors, trying their sets in turn takes less than setting up the knapsack."""
 
 
 def paper(problem: Problem) -> Pick:
@@ -54,13 +52,6 @@ def certified(problem: Problem) -> Pick:
     everything = np.array([True] * len(problem.costs), dtype=bool)
     reachable = zip(problem.box.tolist(), problem.bounds(everything), strict=True)
     box = [asked if best <= asked else best * NEAR_ENOUGH for asked, best in reachable]
-    as_asked = box == problem.box.tolist()
-
-    def fits(chosen: Mask | Array) -> bool:
-        return all(map(operator.le, problem.bounds(chosen), box))
-
-    if len(everything) <= _FEW:
-        return _pick(next(filter(fits, knapsack.by_price(*problem.costs.tolist())), everything), as_asked)
     required = np.array([problem.alpha * (1 - knapsack.ROUNDING) / (k * k) for k in box])
     gains, held = problem.gains.reshape(-1, problem.information.size).T, problem.information.ravel()
 
@@ -71,10 +62,10 @@ def certified(problem: Problem) -> Pick:
         return forms.dot(gains), required - forms.dot(held)
 
     def cuts(chosen: Mask | Array) -> tuple[Array, Array] | None:
-        return None if fits(chosen) else rows(chosen)
+        return None if all(map(operator.le, problem.bounds(chosen), box)) else rows(chosen)
 
     chosen, proven = knapsack.solve(problem.costs, *rows(everything), cuts)
-    return _pick(chosen, proven and as_asked)
+    return _pick(chosen, proven and box == problem.box.tolist())
 
 
 def everything(problem: Problem) -> Pick:

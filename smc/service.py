@@ -9,7 +9,7 @@ import numpy as np
 
 from smc.checks import LARGEST, Array, SmcError, check_cost, check_covariance, check_vector
 from smc.estimator import check_estimator
-from smc.fusion import Fuse, Fused, fuse_as_current
+from smc.fusion import Fuse, Fused, fuse_as_current, fuse_few
 from smc.levels import Level, alpha, alpha_for, as_box, find_box
 from smc.messages import EndService, MessageA, MessageB, MessageC, Refusal
 from smc.noise import NoiseFigures
@@ -18,6 +18,7 @@ from smc.problem import Problem
 from smc.ranges import check_range, linearized
 from smc.robust.center import RobustFusion, check_request
 from smc.selection import Selector, choose, find_selector
+from smc.selectors import certified
 
 _FINEST = 1e-6
 """The smallest σ that an offer may claim. Beside a finer one, all other information would be rounded away."""
@@ -70,6 +71,7 @@ class Service:
         alpha(p, self._size, certificate)
         self._selector, self._p, self._certificate = find_selector(selector), p, certificate
         self._robust, self._figures = estimator == "robust", figures or NoiseFigures()
+        self._is_usual = not self._robust and getattr(self._selector, "same_as", self._selector) is certified
         self._max_age, self._timeout = max_age, timeout
         self._books: dict[str, OfferBook] = {}
         self._accounts: dict[str, _Account] = {}
@@ -118,8 +120,10 @@ class Service:
         offers = book.live(a.time, reach_back=self._robust)
         try:
             offers = linearized(offers, a, robust=self._robust)
-            b = session.fuse(a, offers, partial(self._buy, box, a))
-        except (SmcError, np.linalg.LinAlgError) as error:
+            scale = alpha_for(box, self._p, self._certificate)
+            b = fuse_few(a, offers, box, scale) if self._is_usual else None
+            b = b or session.fuse(a, offers, partial(self._buy, np.array(box), scale, a))
+        except (SmcError, np.linalg.LinAlgError, ZeroDivisionError) as error:
             return Refusal(a.vehicle, f"no selection could be made: {error}")
         account.step, account.unconfirmed = a.step, [offer for offer in offers if offer.sensor in b.payments]
         return b
@@ -158,7 +162,7 @@ class Service:
     def _lifetime(self, sensor: str) -> float:
         return self._max_age + self._figures.camera(sensor).latency
 
-    def _check(self, a: MessageA, account: _Account, now: float) -> Array:
+    def _check(self, a: MessageA, account: _Account, now: float) -> list[float]:
         """The requested box, if the request is sound."""
         if not -math.inf < a.time <= now + self._timeout:
             raise SmcError(f"made at {a.time}, which cannot be when the time is {now:.3f}")
@@ -173,7 +177,9 @@ class Service:
             raise SmcError(f"the angles {a.angles} are not indices of the state")
         if a.ceiling is not None and a.ceiling != math.inf:
             check_cost(a.ceiling, "the ceiling")
-        return find_box(a.level, self._levels, self._size)
+        known = self._levels.get(a.level) if isinstance(a.level, int) else None
+        box: list[float] = known or find_box(a.level, self._levels, self._size).tolist()
+        return box
 
     def _settle(self, vehicle: str, accepted: int | None) -> None:
         """Charge for the answer that the vehicle used. Any other was lost, and its frames stay on sale."""
@@ -188,6 +194,7 @@ class Service:
     def _buy(
         self,
         box: Array,
+        scale: float,
         a: MessageA,
         offers: Sequence[MessageC],
         state: Array,
@@ -199,7 +206,6 @@ class Service:
         """Select, then update in information form (6), where the chosen sensors simply add up."""
         weighted = np.linalg.solve(V, C).transpose(0, 2, 1)
         names, costs = [offer.sensor for offer in offers], np.array([offer.cost for offer in offers], float)
-        scale = alpha_for(box.tolist(), self._p, self._certificate)
         problem = Problem(names, costs, weighted @ C, P, box, scale, a.vehicle, a.step, a.time)
         chosen, choice = choose(problem, self._selector, a.ceiling)
         evidence = chosen.dot((weighted @ innovations[:, :, None])[:, :, 0])

@@ -1,12 +1,14 @@
 """The vehicle's half of the service: a filter that can ask the center for help."""
 
+from typing import Any
+
 import numpy as np
 
-from smc import ekf
+from smc import ekf, plain
 from smc.checks import Array, check_covariance, check_vector
 from smc.levels import Level, alpha, alpha_for
 from smc.messages import EndService, Measurement, MessageA, MessageB
-from smc.models import Model, Vector
+from smc.models import Model, Planar, Vector
 
 _NO_READING = Measurement([], [], [])
 
@@ -71,8 +73,7 @@ class Estimator:
         size = len(self._Q)
         box = [1.0] * size if isinstance(level, (int, np.integer)) else level
         self._alpha = alpha_for(box, self._p, self._certificate)
-        prior, P = self._prior[0][:size].tolist(), self._prior[1][:size, :size].tolist()
-        angles = tuple(self._model.angles)
+        (prior, P), angles = self._own_prior(), tuple(self._model.angles)
         return MessageA(vehicle, step, time, self._onboard, prior, P, level, ceiling, self._accepted, angles)
 
     def accept(self, b: MessageB) -> None:
@@ -90,6 +91,10 @@ class Estimator:
         self._awaited = None
         return EndService(vehicle, self._accepted, self._requested_at)
 
+    def _own_prior(self) -> tuple[list[float], plain.Rows]:
+        size = len(self._Q)
+        return self._prior[0][:size].tolist(), self._prior[1][:size, :size].tolist()
+
     def _advance(self, control: Vector) -> None:
         F = np.asarray(self._model.jacobian(self._x, control, self._dt))
         self._x = np.asarray(self._model.step(self._x, control, self._dt))
@@ -100,3 +105,46 @@ class Estimator:
 
     def _adopt(self, b: MessageB) -> None:
         self._x, self._P = np.array(b.estimate), np.array(b.covariance)
+
+
+class PlainEstimator(Estimator):
+    """The same filter for a built-in model, which holds its estimate in lists for `smc.plain`."""
+
+    _model: Planar
+    _x: Any
+    _P: Any
+
+    def __init__(
+        self, model: Planar, Q: Array, state: Array, covariance: Array, dt: float, p: float, certificate: str
+    ) -> None:
+        super().__init__(model, Q, state.tolist(), covariance.tolist(), float(dt), p, certificate)
+
+    @property
+    def state(self) -> Array:
+        return np.array(self._x)
+
+    @property
+    def covariance(self) -> Array:
+        return np.array(self._P)
+
+    @property
+    def bounds(self) -> Array:
+        box: Array = np.sqrt([self._alpha * self._P[axis][axis] for axis in range(4)])
+        return box
+
+    def _own_prior(self) -> tuple[list[float], plain.Rows]:
+        return [*map(float, self._prior[0])], plain.floats(self._prior[1])
+
+    def _advance(self, control: Vector) -> None:
+        self._x, F = self._model.linearized(self._x, [*map(float, control)], self._dt)
+        self._P = plain.predicted(self._P, F, self._Q.tolist())
+
+    def _correct(self, onboard: Measurement) -> None:
+        if readings := plain.readings(onboard):
+            self._x, self._P = plain.updated(self._x, self._P, readings, self._model.angles)
+        else:
+            state, P = ekf.update(self.state, self.covariance, onboard, self._model.angles)
+            self._x, self._P = state.tolist(), P.tolist()
+
+    def _adopt(self, b: MessageB) -> None:
+        self._x, self._P = [*map(float, b.estimate)], plain.floats(b.covariance)

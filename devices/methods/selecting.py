@@ -26,6 +26,8 @@ class Selectors:
             for name in plan.targets
         }
         self._selectors = {name: _selector(plugin) for name, plugin in self._plugins.items()}
+        self.same_as = SELECTORS.get(use.name)
+        """The built-in one that it stands for, if any, for which the service may have a quicker way."""
 
     def __call__(self, problem: Problem) -> Any:
         plugin, selector = self._plugins[problem.vehicle], self._selectors[problem.vehicle]
