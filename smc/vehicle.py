@@ -1,5 +1,6 @@
 """The vehicle's half of the service: a filter that can ask the center for help."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,15 @@ class Estimator:
         """The certified box k*."""
         box: Array = np.sqrt(self._alpha * self.covariance.diagonal())
         return box
+
+    def listed_state(self) -> list[float]:
+        """`state`, as a list."""
+        state: list[float] = self.state.tolist()
+        return state
+
+    def listed_spread(self) -> tuple[plain.Rows, list[float]]:
+        """`covariance` and `bounds`, as lists."""
+        return self.covariance.tolist(), self.bounds.tolist()
 
     def predict(self, control: Vector, doubt: Vector | None = None) -> None:
         """(2) and (3): move one step on, under the control that acted during it.
@@ -127,10 +137,12 @@ class PlainEstimator(Estimator):
     def covariance(self) -> Array:
         return np.array(self._P)
 
-    @property
-    def bounds(self) -> Array:
-        box: Array = np.sqrt([self._alpha * self._P[axis][axis] for axis in range(4)])
-        return box
+    def listed_state(self) -> list[float]:
+        return [*map(float, self._x)]
+
+    def listed_spread(self) -> tuple[plain.Rows, list[float]]:
+        P = plain.floats(self._P)
+        return P, [math.sqrt(self._alpha * P[i][i]) if P[i][i] >= 0.0 else math.nan for i in range(4)]
 
     def _own_prior(self) -> tuple[list[float], plain.Rows]:
         return [*map(float, self._prior[0])], plain.floats(self._prior[1])

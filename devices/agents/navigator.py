@@ -37,7 +37,7 @@ class OnboardFilter:
         if (position := inputs.position) and not (self._drops_repeats and position.value == self._last_fix):
             self._last_fix = position.value
             # A fix is up to 30 ms old, which at speed is several times its noise; carry it to the step.
-            _, _, heading, speed = estimator.state.tolist()
+            _, _, heading, speed = estimator.listed_state()
             driven = speed * (inputs.time - position.captured)
             rows.append((0, position.value[0] + driven * math.cos(heading), position.variance))
             rows.append((1, position.value[1] + driven * math.sin(heading), position.variance))
@@ -63,7 +63,7 @@ class Navigator:
     @property
     def state(self) -> list[float]:
         """The best estimate of the current step."""
-        return self._assisted.state.tolist()  # type: ignore[no-any-return]
+        return self._assisted.listed_state()
 
     def step(self, inputs: StepInput) -> MessageA | EndService | None:
         """Predict and update from the onboard readings, and give what is to be sent to the SMC."""
@@ -91,13 +91,14 @@ class Navigator:
         """Finish the step, once. The second filter runs only now, so that it never delays Message A."""
         self._alone.step(self._input)
         inputs, b = self._input, self._answer
+        covariance, certified = self._assisted.listed_spread()
         return Estimate(
             step=inputs.step,
             time=inputs.time,
             state=self.state,
-            covariance=self._assisted.covariance.tolist(),
-            certified=self._assisted.bounds.tolist(),
-            onboard=self._alone.estimator.state.tolist(),
+            covariance=covariance,
+            certified=certified,
+            onboard=self._alone.estimator.listed_state(),
             requested=None if inputs.level is None else self._plan.box(inputs.level),
             missed=inputs.level is not None and b is None,
             round_trip=round_trip,

@@ -44,7 +44,8 @@ def test_the_plain_filter_follows_numpys(model):
                 one.predict(control, doubt if step == 3 else None)
                 one.update(onboard)
             assert_close(plain.state, plain.covariance, general.state, general.covariance)
-            assert plain.bounds == pytest.approx(general.bounds)
+            assert plain.listed_state() == plain.state.tolist()
+            assert plain.listed_spread() == (plain.covariance.tolist(), plain.bounds.tolist())
             ours, theirs = (one.request("car", step, 0.0, 1) for one in both)
             assert_close(ours.prior, ours.covariance, theirs.prior, theirs.covariance)
             assert {type(value) for row in [ours.prior, *ours.covariance] for value in row} == {float}
