@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smc.checks import Array, SmcError, as_array, check_covariance, check_vector
-from smc.models import Model
+from smc.models import Bicycle, Model, Unicycle
 from smc.noise import NoiseFigures
 from smc.robust.vehicle import RobustEstimator
-from smc.vehicle import Estimator
+from smc.vehicle import Estimator, PlainEstimator
 
 __all__ = ["ESTIMATORS", "Estimator", "check_estimator", "make_estimator"]
 
@@ -44,6 +44,8 @@ def make_estimator(
     check_covariance((noise + 1e-12 * np.eye(*noise.shape)).tolist(), len(x), "Q")
     if not 0 < dt < math.inf:
         raise SmcError(f"dt must be a positive time, not {dt}")
+    if name == "paper" and len(x) == 4 and (type(model) is Bicycle or type(model) is Unicycle):
+        return PlainEstimator(model, noise, x, P, dt, p, certificate)
     if name == "paper":
         return Estimator(model, noise, x, P, dt, p, certificate)
     if len(x) != 4:
