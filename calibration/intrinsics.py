@@ -89,19 +89,22 @@ def _calibrate(images: list[Path], board: "Board", name: str, out: Path, other: 
         present.check_resolution(*views[0].size, other)
     fit = fit_lens(views)
     picture = corner_residuals(f"Intrinsics: RMS {fit.rms:.2f} px", fit.views, fit.residuals)
-    save(camera_info(fit.camera, name, f"views of {board.flags}", fit), picture, out)
     print(_report(fit))
     for warning in doubts(fit):
         say(f"warning: {warning}")
+    is_worth_using = True
     if present is None:
         say("A RealSense's factory values may do as well: save them with --factory, and give --compare FILE.")
-        return True
-    error, better = compare(fit, present)
-    print(f"The lens in {other} has an RMS of {error:.3f} px on these views.")
-    if better or present.fold():
-        return True
-    say("warning: this fit is no better than those values, from the factory or elsewhere: keep them.")
-    return False
+    else:
+        error, better = compare(fit, present)
+        print(f"The lens in {other} has an RMS of {error:.3f} px on these views.")
+        is_worth_using = better or bool(present.flaws())
+    if not is_worth_using:
+        why = "is no better than" if fit.held_out else "has too few views to be judged better than"
+        say(f"warning: this fit {why} those values, from the factory or elsewhere: keep them.")
+        out = out.with_stem(f"{out.stem}.unused") if out.exists() else out  # which the lab may be using
+    save(camera_info(fit.camera, name, f"views of {board.flags}", fit), picture, out)
+    return is_worth_using
 
 
 def _report(fit: "LensFit") -> str:

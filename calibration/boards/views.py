@@ -58,7 +58,8 @@ def find_views(files: list[Path], board: Board) -> list[View]:
             skip(path, str(reason))
             reasons[str(reason)] += 1
     if not views or (len(views) < 3 and reasons.total() > 3 * len(views)):
-        _refuse_aprilgrid(files)
+        if "APRILTAG" not in board.flags.upper():  # a ChArUco board may have such markers
+            _refuse_aprilgrid(files)
         commonest, count = reasons.most_common(1)[0]
         raise InputError(
             f"{len(views)} of {len(files)} images show the board {board.flags}; for {count}, {commonest}. "

@@ -112,6 +112,6 @@ def _lens(lab: Lab, device: Device, images: Path, file: Path | None, size: tuple
         )
     lens = read_intrinsics(file)
     lens.check_resolution(*size, file)
-    if pixel := lens.fold():
-        say(f"warning: the lens in {file} folds over before pixel {pixel}. Calibrate it again.")
+    for flaw in lens.flaws():
+        say(f"warning: the lens in {file} {flaw}. Calibrate it again.")
     return lens

@@ -11,13 +11,13 @@ from calibration.solvers.lens_fit import ADVICE, LensFit, errors_under
 from testbed.errors import LabError
 from testbed.lab.calibration_files import Intrinsics
 from testbed.lab.lens_files import NO_FISHEYE
+from testbed.lab.lens_model import WRONG_ASPECT, WRONG_CENTRE
 
 MIN_TILT, GOOD_TILT = math.radians(1), math.radians(20)  # parallel boards leave the focal length free
 MIN_PERSPECTIVE = 0.02  # and so do boards that are all face on, whatever tilt the fit then makes up
 MAX_RMS = 0.003  # as a share of the image's width
 DOUBTFUL, USELESS = 0.01, 0.1  # the focal length's standard deviation, as a share of itself
-ODD_ASPECT, WRONG_ASPECT = 0.01, 0.05  # how far fx / fy is from 1
-ODD_CENTRE, WRONG_CENTRE = 0.1, 0.2  # how far the principal point is from the middle, as a share of the side
+ODD_ASPECT, ODD_CENTRE = 0.01, 0.1
 FISHEYE_FIELD = math.radians(120)  # across the diagonal
 FISHEYE_K1 = 0.15  # in the equidistant model, where a lens that keeps lines straight has 1/3
 WORTH_HAVING = 0.02  # the share by which a lens must lower the error to be preferred to a simpler one
@@ -34,9 +34,9 @@ def require_plausible(fit: LensFit) -> None:
         raise LabError(f"the board faces the same way in every view, so the focal length is free. {ADVICE}")
     if not fit.doubt < USELESS:
         raise LabError(f"{_uncertain(fit)} {ADVICE}")
-    if _aspect(fit.camera) > WRONG_ASPECT:
+    if fit.camera.aspect_error > WRONG_ASPECT:
         raise LabError(_not_square(fit.camera))
-    if _off_centre(fit.camera) > WRONG_CENTRE:
+    if fit.camera.off_centre > WRONG_CENTRE:
         raise LabError(_not_centred(fit.camera))
 
 
@@ -52,9 +52,9 @@ def doubts(fit: LensFit) -> list[str]:
         )
     if fit.coverage < 0.5:
         found.append(f"the board covered {fit.coverage:.0%} of the image; distortion elsewhere is a guess.")
-    if _aspect(fit.camera) > ODD_ASPECT:
+    if fit.camera.aspect_error > ODD_ASPECT:
         found.append(_not_square(fit.camera))
-    if _off_centre(fit.camera) > ODD_CENTRE:
+    if fit.camera.off_centre > ODD_CENTRE:
         found.append(_not_centred(fit.camera))
     return found
 
@@ -66,19 +66,11 @@ def _uncertain(fit: LensFit) -> str:
     )
 
 
-def _aspect(camera: Intrinsics) -> float:
-    return abs(math.log(abs(camera.fx / camera.fy)))
-
-
 def _not_square(camera: Intrinsics) -> str:
     return (
         f"fx is {camera.fx:.0f} px and fy {camera.fy:.0f}, but a camera's pixels are square. Check that the "
         "board's squares are too, that it lies flat, and that the images were not stretched."
     )
-
-
-def _off_centre(camera: Intrinsics) -> float:
-    return max(abs(camera.cx / camera.width - 0.5), abs(camera.cy / camera.height - 0.5))
 
 
 def _not_centred(camera: Intrinsics) -> str:
@@ -114,9 +106,9 @@ def refuse_fisheye(fit: LensFit) -> None:
 def compare(fit: LensFit, other: Intrinsics) -> tuple[float, bool]:
     """Another lens's RMS error on the fit's views, and whether the fit is better by more than chance."""
     theirs = [errors_under(other, view) for view in fit.views]
-    before, after = (
-        np.array([rms(errors) ** 2 for errors in each]) for each in (theirs, fit.held_out or fit.residuals)
-    )
+    if not fit.held_out:  # on its own views, nearly any fit looks the better
+        return rms(np.vstack(theirs)), False
+    before, after = (np.array([rms(errors) ** 2 for errors in each]) for each in (theirs, fit.held_out))
     gains = before - after
     chance = 2 * gains.std(ddof=1) / math.sqrt(len(gains))
     return rms(np.vstack(theirs)), bool(gains.mean() > max(chance, 2 * WORTH_HAVING * before.mean()))

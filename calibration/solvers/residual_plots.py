@@ -29,6 +29,7 @@ def new_figure(title: str, rows: int, columns: int) -> tuple[Figure, Any]:
 def corner_residuals(title: str, views: Sequence[View], residuals: Sequence[Array]) -> Figure:
     """Where each corner was seen and how far the fit misses it, and each view's error."""
     figure, ((image, bars),) = new_figure(title, 1, 2)
+    figure.set_figheight(max(figure.get_figheight(), 1.2 + 0.13 * len(views)))  # a line for each name
     colours = [f"C{index % 10}" for index in range(len(views))]
     for view, errors, colour in zip(views, residuals, colours, strict=True):
         image.quiver(

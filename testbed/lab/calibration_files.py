@@ -161,10 +161,8 @@ def camera_doubts(
             "its `size`: an open chassis then appears about 8 cm too far away. Run `python -m "
             f"calibration.extrinsics --car {unknown[0]}`, and name the result as `camera.calibration`."
         )
-    file = device.camera and device.camera.intrinsics
-    if file and (pixel := read_intrinsics(folder / Path(file).expanduser()).fold()):
-        doubts.append(
-            f"{name}'s lens, {file}, folds over before pixel {pixel}, and cars beyond the fold are dropped. "
-            "Run `python -m calibration.intrinsics` again, or remove `camera.intrinsics`."
-        )
+    if file := device.camera and device.camera.intrinsics:
+        fix = "Run `python -m calibration.intrinsics` again, or remove `camera.intrinsics`."
+        lens = read_intrinsics(folder / Path(file).expanduser())
+        doubts += [f"{name}'s lens, {file}, {flaw}. {fix}" for flaw in lens.flaws()]
     return doubts

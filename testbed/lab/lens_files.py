@@ -15,7 +15,10 @@ from testbed.files.tree import MAX_DEPTH, Node, scalar
 from testbed.lab.lens_model import Intrinsics
 from testbed.schema.inventory import Count
 
-FISHEYES = ("equidistant", "equi", "fisheye", "kannala_brandt", "kb4", "fov", "omni", "mei", "ds", "eucm")
+FISHEYE = re.compile(
+    r"fish.?eye|kannala|equidistant|omni|double.?sphere|scaramuzza|(^|[-_ ])(equi|kb\d|fov|mei|ds|e?ucm)$"
+)
+MOST_SKEW = 0.005  # of fx; leaving that out moves a pixel by about one
 NO = ("none", "0", "0.0", "false", "no", "off")
 NO_FISHEYE = "The lab works with pinhole lenses only: use a camera with one, and calibrate it as one."
 
@@ -72,6 +75,8 @@ def _check(
         raise ValueError(f"`{matrix}` must be a camera's, with fx and fy above 0")
     if K[6] or K[7]:
         raise ValueError(f"`{matrix}` must be [fx, 0, cx, 0, fy, cy, 0, 0, 1], row by row; is it transposed?")
+    if abs(K[1]) > MOST_SKEW * K[0]:
+        raise ValueError(f"`{matrix}` has a skew of {K[1]:g}, which no camera has; calibrate it with none")
     if len(D) not in (0, 4, 5, 8, 12, 14):
         raise ValueError(f"`{terms}` must hold 4, 5, 8, 12 or 14 numbers, not {len(D)}")
 
@@ -118,9 +123,12 @@ def _colour_camera(chain: dict[str, dict[str, Any]], path: str | Path) -> str:
 
 
 def _refuse_fisheye(keys: dict[str, Any], path: str | Path) -> None:
-    said = [key for key in ("fisheye_model", "fisheye") if str(keys.get(key)).lower() not in NO]
-    for key in ("camera_model", "distortion_model", "model_type"):
-        said += [key] if str(keys.get(key)).lower() in FISHEYES else []
+    said = [
+        key
+        for key, value in keys.items()
+        if (re.search("fish_?eye|^xi$", key) and str(value).lower() not in NO)  # xi is Mei's mirror
+        or (re.search("(model|type)(_name)?$", key) and FISHEYE.search(str(value).lower()))
+    ]
     if said:
         raise InputError(f"{path} describes a fisheye lens (`{said[0]}: {keys[said[0]]}`). {NO_FISHEYE}")
 

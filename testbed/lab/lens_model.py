@@ -11,6 +11,7 @@ STEPS = 20
 NUDGE = 1e-7
 FOLD_CHECKS = 16  # along the way from the centre to a pixel
 EDGE_CHECKS = 4  # along each side of the image
+WRONG_ASPECT, WRONG_CENTRE = 0.05, 0.2  # no camera has more
 
 
 class Intrinsics(Struct, frozen=True):
@@ -23,6 +24,30 @@ class Intrinsics(Struct, frozen=True):
     cx: float
     cy: float
     distortion: tuple[float, ...] = ()
+
+    @property
+    def aspect_error(self) -> float:
+        """How far fx / fy is from 1."""
+        return abs(math.log(abs(self.fx)) - math.log(abs(self.fy)))
+
+    @property
+    def off_centre(self) -> float:
+        """How far the principal point is from the middle, as a share of the side."""
+        return max(abs(self.cx / self.width - 0.5), abs(self.cy / self.height - 0.5))
+
+    def flaws(self) -> list[str]:
+        """What no real lens has, each in words that follow its name."""
+        if self.off_centre > WRONG_CENTRE:
+            return [
+                f"has its principal point at ({self.cx:g}, {self.cy:g}), far from the middle of "
+                f"{self.width} x {self.height} pixels, as if it were for another size or not in pixels"
+            ]
+        flaws = []
+        if self.aspect_error > WRONG_ASPECT:
+            flaws.append(f"has fx {self.fx:g} and fy {self.fy:g}, but a camera's pixels are square")
+        if pixel := self.fold():
+            flaws.append(f"folds over before pixel {pixel}, and cars beyond the fold are dropped")
+        return flaws
 
     def check_resolution(self, width: int, height: int, path: str | Path) -> None:
         """Refuse to use these values, which came from `path`, on images of another size."""

@@ -67,14 +67,18 @@ def test_real_d435_photos_give_a_lens_that_can_be_inverted(data, tmp_path, capsy
         assert math.dist(deproject(lens, *pixel, 2.5), deproject(pinhole, *pixel, 2.5)) < 0.1
 
 
-@pytest.mark.parametrize(("focal", "better"), [(613.0, False), (590.0, True)])
-def test_a_fit_is_recommended_only_if_it_beats_the_cameras_own_values(tmp_path, capsys, focal, better):
-    photos = save_photos(tmp_path / "photos", BOARD, held(8, tilt=0.6))
-    factory = camera_info(replace(LENS, fx=focal, fy=focal), "camera", "as captured", None)
-    (photos / "intrinsics.yaml").write_bytes(encode_yaml(factory))
-    main([photos], **FLAGS, out=tmp_path / "lens.yaml")
+@pytest.mark.parametrize(
+    ("focal", "views", "verdict"), [(613.0, 8, "no better than"), (590.0, 8, ""), (590.0, 5, "too few views")]
+)
+def test_a_fit_replaces_the_cameras_own_values_only_if_it_beats_them(tmp_path, capsys, focal, views, verdict):
+    photos = save_photos(tmp_path / "photos", BOARD, held(views, tilt=0.6))
+    factory = encode_yaml(camera_info(replace(LENS, fx=focal, fy=focal), "camera", "as captured", None))
+    for path in (photos / "intrinsics.yaml", out := tmp_path / "lens.yaml"):
+        path.write_bytes(factory)
+    main([photos], **FLAGS, out=out)
     printed, said = capsys.readouterr()
-    assert ("To use it" in printed, "no better than" in said) == (better, not better)
+    assert verdict in said and ("To use it" in printed) == ("keep them" not in said) == (not verdict)
+    assert (out.read_bytes() == factory) == (tmp_path / "lens.unused.yaml").exists() == bool(verdict)
 
 
 def test_a_known_lens_is_recovered_from_among_unusable_files(tmp_path, capsys):

@@ -100,6 +100,51 @@ def test_a_stored_lens_that_folds_still_opens_and_is_warned_of(tmp_path):
     assert "lens.xml, folds over before pixel (0, 0)" in doubt
 
 
+@pytest.mark.parametrize(
+    ("matrix", "words"),
+    [
+        (K * [[1], [0.5], [1]] + [[0, 0, 0], [0, 0, 120], [0, 0, 0]], "has fx 600 and fy 300.5"),
+        (K * [[2.26], [2.26], [1]], "far from the middle of 848 x 480"),
+        (K / [[848], [480], [1]], "not in pixels"),
+    ],
+)
+def test_a_stored_lens_that_no_camera_has_still_opens_and_is_warned_of(tmp_path, matrix, words):
+    tutorial(tmp_path / "lens.xml", matrix=matrix, terms=0 * D)
+    devices = {"rsu": Device(role="rsu", camera=Camera(pose=Placement(), intrinsics="lens.xml"))}
+    (doubt,) = camera_doubts("rsu", devices, [], tmp_path)
+    assert words in doubt
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "refused"),
+    [
+        ("xi", 1.2, True),
+        ("xi", np.array([[1.2]]), True),
+        ("is_fisheye", 1, True),
+        ("model", "OPENCV_FISHEYE", True),
+        ("camera_type", "KannalaBrandt8", True),
+        ("model_type", "pinhole-equi", True),
+        ("is_fisheye", 0, False),
+        ("camera_type", "PinHole", False),
+        ("pattern_type", "circles_grids", False),
+    ],
+)
+def test_a_fisheye_is_known_by_any_tools_word_for_it(tmp_path, key, value, refused):
+    lens = {"image_width": 848, "image_height": 480, "camera_matrix": K, "distortion_coefficients": D}
+    path = stored(tmp_path / "lens.xml", **lens, **{key: value})
+    if refused:
+        with pytest.raises(InputError, match=f"fisheye lens .`{key}: "):
+            read_intrinsics(path)
+    else:
+        assert read_intrinsics(path) == LENS
+
+
+def test_a_skew_is_left_out_only_if_it_is_slight(tmp_path):
+    assert read_intrinsics(tutorial(tmp_path / "lens.xml", matrix=K + np.diag([0.4, 0], 1))) == LENS
+    with pytest.raises(InputError, match="a skew of 30"):
+        read_intrinsics(tutorial(tmp_path / "lens.xml", matrix=K + np.diag([30, 0], 1)))
+
+
 @given(st.integers(0, 10**6), st.sampled_from([4, 5, 8, 12, 14]), st.floats(-0.6, 0.6), st.floats(-0.4, 0.4))
 def test_a_ray_undoes_opencvs_projection(seed, count, x, y):
     terms = np.random.default_rng(seed).uniform(-1, 1, 14) * [0.2, 0.05, *[0.01] * 12]
