@@ -12,7 +12,7 @@ from typing import NamedTuple
 MAX_AGE = 0.5  # a frame that is older on arrival is late
 MAX_FIRST_AGE = 10.0  # a first stamp that claims more is taken to be from another clock
 DRIFT = 3e-4  # the most by which a camera's clock runs slow
-WINDOW = 150  # frames from which the usual age is taken
+WINDOW = 9  # frames from which the usual age is taken
 
 
 class Capture(NamedTuple):
@@ -35,14 +35,17 @@ class CaptureClock:
     def from_host_clock(self, stamp: float, arrived: float) -> Capture:
         """For a stamp that claims to be on the clock of `arrived`."""
         earliest = self._last if self._last > -math.inf else arrived - MAX_FIRST_AGE
-        if 0 <= arrived - stamp <= MAX_AGE:
-            self._ages.append(arrived - stamp)
+        age, usual = arrived - stamp, statistics.median(self._ages) if self._ages else 0.0
+        is_right_again = earliest < stamp <= arrived and abs(age - usual) < abs(
+            age - self._correction - usual
+        )
+        if 0 <= age <= MAX_AGE or is_right_again:
             self._correction = 0.0
         elif not earliest < stamp + self._correction <= arrived:
-            guess = arrived - (statistics.median(self._ages) if self._ages else 0.0)
             if math.isfinite(stamp):
-                self._correction = guess - stamp
-            return self._in_order(guess, arrived, restamped=True)
+                self._correction = age - usual
+            return self._in_order(arrived - usual, arrived, restamped=True)
+        self._ages.append(age - self._correction)
         return self._in_order(stamp + self._correction, arrived, restamped=self._correction != 0)
 
     def from_camera_clock(self, stamp: float, arrived: float) -> Capture:

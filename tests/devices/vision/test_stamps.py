@@ -45,6 +45,16 @@ def test_frames_that_are_held_up_keep_their_time_however_long_it_lasts(method, u
     assert late[held > 0.6].all() and not late[held < 0.3].any() and not restamped.any()
 
 
+@pytest.mark.parametrize("onset", [0, 280])
+@pytest.mark.parametrize("bad", [EXPOSURES[299], EXPOSURES[290], 0, 1e9, np.nan])
+def test_one_bad_stamp_does_not_make_late_frames_fresh(bad, onset):
+    stamps = EXPOSURES.copy()
+    stamps[300] = bad
+    errors, late, restamped = timed("from_host_clock", stamps, ARRIVALS + 0.7 * (np.arange(900) >= onset))
+    assert late[onset:].all() and abs(errors).max() < 0.03
+    assert restamped[300] and not restamped[303:].any() and not errors[303:].any()
+
+
 @pytest.mark.parametrize(("age", "believed"), [(0.7, True), (3600, False)])
 def test_a_first_stamp_is_believed_to_be_late_within_reason(age, believed):
     _, late, restamped = timed("from_host_clock", EXPOSURES - age)
