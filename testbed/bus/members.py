@@ -49,10 +49,12 @@ class Members:
         self.named: dict[str, list[Member]] = {}
         self.sessions: dict[bytes, Member] = {}
         self._connected: dict[bytes, Member] = {}
-        self._datagrams = datagrams
+        self._datagrams, self._indexed = datagrams, -math.inf
 
     def at(self, address: bytes, name: str, now: float) -> Member:
         """Who has just spoken over this connection, which the key of `name` opened."""
+        if now - self._indexed > QUIET_AFTER:
+            self._index(now)
         member = self._connected.get(address)
         if member is None or member.name != name:
             if not address.startswith(SPARE):
@@ -81,6 +83,8 @@ class Members:
         return member
 
     def _index(self, now: float) -> None:
+        """Forget the silent. The hub's own agents greet each second, so this is never long left undone."""
+        self._indexed = now
         members = [member for member in self._connected.values() if now - member.heard < FORGET_AFTER]
         self._connected = {member.address: member for member in members}
         self.sessions = {member.channel.keys.session: member for member in members if member.channel}
