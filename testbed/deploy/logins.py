@@ -55,7 +55,7 @@ class Keys:
     def _in_order(self, first: Sequence[Path], stack: ExitStack) -> Iterator[Any]:
         """As OpenSSH: the files' keys that the agent has, the agent's others, and then the other files."""
         settings = self._settings
-        held = {key.asbytes(): key for key in _agent_keys(settings, stack)}
+        held = {key.blob: key for key in _agent_keys(settings, stack)}
         files = {file: _public_half(file) for file in (*first, *settings.paths("identityfile"))}
         early = [file for file, public in files.items() if file in first or public in held]
         for file in early:
@@ -64,6 +64,8 @@ class Keys:
         for file in files:
             yield from () if file in early else self._of(file, None)
         self.beyond += [key for key in ("CertificateFile", "PKCS11Provider") if settings.on(key)]
+        if any("-cert-" in key.name for key in held.values()):  # paramiko drops an RSA key's
+            self.beyond.append("a certificate in the agent")
         if "ssh-rsa" in settings["pubkeyacceptedalgorithms"].split(","):
             self.beyond.append("PubkeyAcceptedAlgorithms ssh-rsa")
 
@@ -148,32 +150,34 @@ def methods_left(transport: Any, user: str) -> list[str]:
 
 
 class Passwords:
-    """Asks one question at a time, and first tries the password that another device took."""
+    """Asks one question at a time. Devices often share a password; a jump host's is its own."""
 
     def __init__(self, given: str | None) -> None:
         self.terminal = threading.Lock()
-        self._known = given
+        self._given = given
+        self._known: dict[str, str] = {}  # by jump host, and the devices' under ""
 
     @staticmethod
     def usable(settings: Settings, methods: list[str]) -> list[str]:
         """Those of the server's methods that take a password, and that the settings allow."""
         return [method for method in PASSWORDS if method in methods and _allows(settings, method)]
 
-    def log_in(self, transport: Any, settings: Settings, method: str, ask: bool) -> None:
+    def log_in(self, transport: Any, settings: Settings, method: str, ask: bool, is_jump: bool) -> None:
         """Try until the server is content, or there is nothing more to try."""
+        whose = f"{settings.user}@{settings.address}" if is_jump else ""
         with self.terminal, suppress(*HUNG_UP):
-            for password in self._candidates(settings, ask):
+            for password in self._candidates(settings, ask, whose):
                 with suppress(AuthenticationException):
                     if method == "password":
                         transport.auth_password(settings.user, password)
                     else:
                         transport.auth_interactive(settings.user, partial(_answers, password))
-                    self._known = password
+                    self._known[whose] = password
                     return
 
-    def _candidates(self, settings: Settings, ask: bool) -> Iterator[str]:
-        if self._known:
-            yield self._known
+    def _candidates(self, settings: Settings, ask: bool, whose: str) -> Iterator[str]:
+        if known := self._known.get(whose, self._given):
+            yield known
         if ask and sys.stdin.isatty() and not settings.on("batchmode"):
             for _ in range(settings.number("numberofpasswordprompts") or 0):
                 yield getpass.getpass(f"Password for {settings.user}@{settings.host}: ")

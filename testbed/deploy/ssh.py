@@ -148,7 +148,8 @@ class Dialler:
         beyond = [key for method, key in ONLY_SSH_METHODS.items() if method in methods and settings.on(key)]
         beyond += keys.beyond + ["SSH_ASKPASS"] * bool(by_password and os.environ.get("SSH_ASKPASS"))
         if by_password:
-            self._passwords.log_in(transport, settings, by_password[0], ask=dial.last_try or not beyond)
+            ask = dial.last_try or not beyond
+            self._passwords.log_in(transport, settings, by_password[0], ask, is_jump=dial.jumps > 0)
         if transport.is_authenticated():
             transport.set_keepalive(5)
             return transport
@@ -208,6 +209,8 @@ def _choose_algorithms(transport: Any, settings: Settings, host_key: KnownHost) 
         if not (common := [name for name in getattr(options, ours) if name in allowed]):
             raise NeedsSsh(f"{keyword} {settings[keyword]}")
         setattr(options, ours, common)
+    accepted = settings["pubkeyacceptedalgorithms"].split(",")
+    transport.disabled_algorithms["pubkeys"] = set(transport.preferred_pubkeys).difference(accepted)
     known = host_key.key_types()
     options.key_types = sorted(
         options.key_types, key=lambda kind: ("ssh-rsa" if kind.startswith("rsa-") else kind) not in known

@@ -74,6 +74,7 @@ SETUPS = {
     "certificatefile": car(
         "CertificateFile {dir}/certified-cert.pub", key="{dir}/bare", gets_in=SSH, says="CertificateFile"
     ),
+    "one rsa signature only": car("Port {sha256}", "PubkeyAcceptedAlgorithms rsa-sha2-256", key="{dir}/rsa"),
     "two keys required": car("Port {two_keys}", "IdentityFile {dir}/ecdsa"),
     "locked key and askpass": car(
         key="{dir}/locked",
@@ -90,6 +91,9 @@ SETUPS = {
     "agent with eight keys": car(key="{dir}/locked", env=agent("crowded")),
     "identitiesonly keeps the agent's key out": car(
         "IdentitiesOnly yes", key="{dir}/wrong0", env=agent("agent"), gets_in=NOBODY, says="refused the login"
+    ),
+    "an rsa certificate in the agent alone": car(
+        key=None, env=agent("issued"), gets_in=SSH, says="a certificate in the agent"
     ),
     "identityagent": car("IdentityAgent {agent}", key=None),
     "identityagent by variable": car("IdentityAgent $VAULT", key=None, env={"VAULT": "{agent}"}),
@@ -189,6 +193,7 @@ class Servers(contextlib.ExitStack):
     def _server(self, name):
         own = {
             "two_keys": ["AuthenticationMethods publickey,publickey"],
+            "sha256": ["PubkeyAcceptedAlgorithms rsa-sha2-256"],
             "picky": ["AllowUsers *@127.0.0.2"],
             "hardened": ["Ciphers chacha20-poly1305@openssh.com"],
             "chatty": [f"Banner {self.dir}/banner"],
@@ -223,6 +228,12 @@ class Servers(contextlib.ExitStack):
     @cached_property
     def agent(self):
         return self._agent("agent", "locked")
+
+    @cached_property
+    def issued(self):
+        self.keygen("-t", "rsa", "-b", "2048", "-N", "", "-f", self.dir / "brief")
+        self.keygen("-s", self.dir / "ca", "-I", "user", "-n", self.user, self.dir / "brief.pub")
+        return self._agent("issued", "brief")
 
     @cached_property
     def crowded(self):

@@ -148,28 +148,52 @@ def test_a_key_is_read_whatever_its_padding_and_with_its_passphrase(tmp_path, ki
     assert (offered("phrase"), offered("wrong")) == ([public], [])
 
 
-def test_a_password_is_asked_for_until_it_is_right_and_once_for_all_devices(tmp_path):
+def with_password(folder, password):
     need_root("give sshd a password file of its own")
-    hashed = LOOPBACK.run(program("openssl", "openssl"), "passwd", "-6", "roundabout").stdout.strip()
-    (tmp_path / "shadow").write_text(f"root:{hashed}:20000::::::\n")
+    hashed = LOOPBACK.run(program("openssl", "openssl"), "passwd", "-6", password).stdout.strip()
     own_shadow = ["unshare", "--mount", "sh", "-c", 'mount --bind "$0" /etc/shadow && exec "$@"']
     settings = ["PasswordAuthentication yes", "PermitRootLogin yes"]
-    with Sshd(tmp_path / "server", settings=settings, wrapper=[*own_shadow, tmp_path / "shadow"]) as sshd:
-        lab_with(tmp_path, without(sshd.login, "identity_file"), names=("car", "van"))
-        ours, theirs = pty.openpty()
-        command = [sys.executable, "-m", "fabric", "-r", ROOT, "stop", "--only", "car,van"]
-        ends = {"stdin": theirs, "stdout": theirs, "stderr": theirs}
-        with subprocess.Popen(command, cwd=tmp_path, start_new_session=True, **ends) as fab:
-            os.close(theirs)
-            screen, typed = b"", [b"wrong\n", b"roundabout\n"]
-            with contextlib.suppress(OSError), os.fdopen(ours, "r+b", buffering=0) as terminal:
-                while True:
-                    screen += terminal.read(1000)
-                    if screen.endswith(b"Password for root@127.0.0.1: "):
-                        terminal.write(typed.pop(0))
+    sshd = Sshd(folder, settings=settings, wrapper=[*own_shadow, folder / "shadow"])
+    (folder / "shadow").write_text(f"root:{hashed}:20000::::::\n")
+    return sshd
+
+
+def stop_and_type(folder, typed, *flags):
+    """`fab stop` on a terminal, where it must ask for exactly these passwords."""
+    ours, theirs = pty.openpty()
+    command = [sys.executable, "-m", "fabric", "-r", ROOT, *flags, "stop", "--only", "car,van"]
+    ends = {"stdin": theirs, "stdout": theirs, "stderr": theirs}
+    with subprocess.Popen(command, cwd=folder, start_new_session=True, **ends) as fab:
+        os.close(theirs)
+        screen = b""
+        with contextlib.suppress(OSError), os.fdopen(ours, "r+b", buffering=0) as terminal:
+            while True:
+                screen += terminal.read(1000)
+                if screen.endswith(b"Password for root@127.0.0.1: "):
+                    terminal.write(typed.pop(0))
     assert (fab.returncode, typed) == (0, [])
     assert b"Stopped car, van." in screen
     assert b"roundabout" not in screen
+
+
+def test_a_password_is_asked_for_until_it_is_right_and_once_for_all_devices(tmp_path):
+    with with_password(tmp_path / "server", "roundabout") as sshd:
+        lab_with(tmp_path, without(sshd.login, "identity_file"), names=("car", "van"))
+        stop_and_type(tmp_path, [b"wrong\n", b"roundabout\n"])
+
+
+def test_a_jump_host_and_the_devices_never_get_each_others_password(tmp_path):
+    with (
+        with_password(tmp_path / "gate", "campus") as gate,
+        with_password(tmp_path / "car", "roundabout") as car,
+    ):
+        lab_with(tmp_path, without(car.login, "identity_file"), names=("car", "van"))
+        car.known_hosts.write_text(car.known_hosts.read_text() + gate.known_hosts.read_text())
+        (config := tmp_path / "config").write_text(
+            f"Host gate\nHostName 127.0.0.1\nPort {gate.port}\nProxyJump none\nHost *\nProxyJump gate\n"
+        )
+        stop_and_type(tmp_path, [b"campus\n", b"roundabout\n"], "-S", config)
+    assert "Failed password" not in gate.log.read_text() + car.log.read_text()
 
 
 def test_a_python_that_is_missing_or_too_old(sshd, tmp_path):
