@@ -117,5 +117,5 @@ def test_a_run_is_not_begun_on_a_clock_map_from_before_the_hub_restarted(tmp_pat
         for age, hub_clock in ((60, 90_000.0), (0, 50.0)):
             for _ in range(5):
                 bus.clock.add(sent := time.monotonic() - age, hub_clock, sent + 0.001)
-            host._hear("runner", prepare)
+            host._hear_prepare("runner", prepare)
         assert host._run == "run" and host._now() < 60
