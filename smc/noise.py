@@ -62,17 +62,26 @@ class NoiseFigures(Struct, frozen=True, forbid_unknown_fields=True):
     cameras: dict[str, CameraNoise] = field(default_factory=dict)
     lasting: dict[str, LastingError] = field(default_factory=dict)
     """Of `heading` and `speed`. The fix's is found while driving: a healthy run says nothing of it."""
+    euler_share: float = 0.0
+    """The share of `process` in x and y that is only the error of Euler's step, which `robust` does not make."""
 
     def __post_init__(self) -> None:
         check_vector(self.process, 4, "process")
         for variance in self.process:
             check_cost(variance, "process")
+        if not 0 <= self.euler_share < 1:
+            raise SmcError(f"euler_share must be at least 0 and below 1, not {self.euler_share}")
         for name, variance in self.onboard.items():
             if name not in ("position", "heading", "speed"):
                 raise SmcError(f"unknown onboard sensor {name!r}; choose from position, heading, speed")
             check_cost(variance, f"onboard.{name}")
         if others := sorted(self.lasting.keys() - {"heading", "speed"}):
             raise SmcError(f"no lasting error can be given for {others[0]!r}; choose from heading, speed")
+
+    @property
+    def robust_process(self) -> list[float]:
+        """diag Q for `robust`'s finer step."""
+        return [q * (1 - self.euler_share) for q in self.process[:2]] + list(self.process[2:])
 
     def camera(self, name: str) -> CameraNoise:
         return self.cameras.get(name, _UNCALIBRATED)

@@ -1,6 +1,8 @@
 """A Kalman filter for each hypothesis, all stepped at once: interacting multiple models.
 
-The method is Blom and Bar-Shalom's (1988), over a set of hypotheses that follows the likeliest one.
+The method is Blom and Bar-Shalom's (1988), over a set of hypotheses that follows the likeliest one. But a
+filter is not mixed with those that turn into it until after the readings: the wide covariance of a change
+that has only just happened would drown the evidence for one that happened earlier.
 """
 
 from collections.abc import Sequence
@@ -11,8 +13,8 @@ import numpy as np
 
 from smc.checks import Array
 from smc.robust import faults
-from smc.robust.belief import CERTAIN, ONBOARD, OWN, Belief, placed
-from smc.robust.hypotheses import ONBOARD_ROLES, PLAIN, TRACK, Hypothesis, Role, around, chain
+from smc.robust.belief import CERTAIN, FOLLOWED, OFFSETS, ONBOARD, OWN, Belief, placed
+from smc.robust.hypotheses import ONBOARD_ROLES, PLAIN, TRACK, Chain, Hypothesis, Role, around, chain
 from smc.robust.readings import Rows
 
 RIVALS = 3
@@ -38,7 +40,10 @@ class Step(NamedTuple):
 
 
 class Bank(NamedTuple):
-    """The hypotheses, with a weight, an estimate and a covariance each. Headings are not wrapped."""
+    """The hypotheses, with a weight, an estimate and a covariance each. Headings are not wrapped.
+
+    Between `predicted` and `corrected` each has two: all that held before, and then all that are new.
+    """
 
     hypotheses: tuple[Hypothesis, ...]
     weights: Array
@@ -54,7 +59,7 @@ class Bank(NamedTuple):
 
     @property
     def leader(self) -> Hypothesis:
-        return self.hypotheses[self.weights.argmax()]
+        return self.hypotheses[self.weights.argmax() % len(self.hypotheses)]
 
     def doubts(self) -> Array:
         """For each party, the probability that it is not sound."""
@@ -86,6 +91,8 @@ class Bank(NamedTuple):
 
     def regrouped(self) -> "Bank":
         """With the leader first, then all its neighbours, and the likeliest of the rest."""
+        if len(self.weights) > len(self.hypotheses):
+            return self._rejoined().regrouped()
         first = int(self.weights.argmax())
         if not first and len(self.hypotheses) > 1:
             return self
@@ -109,40 +116,59 @@ class Bank(NamedTuple):
         return self._replace(x=self.x[:, states], P=self.P[:, states][:, :, states], roles=roles)
 
     def predicted(self, step: Step, exposures: Array | None = None) -> "Bank":
-        """Let faults come and go, and move on. `exposures` gives each party its own time to fail in."""
-        links, (count, size) = chain(self.hypotheses, self.roles), self.x.shape
-        flow = links.rates.dot(
-            np.full(len(self.hypotheses[0]), step.seconds) if exposures is None else exposures
-        )
-        leaving = flow.sum(axis=0) + _NEVER
-        flow *= -np.expm1(-leaving) / leaving
-        flow.flat[:: count + 1] = np.exp(-leaving)
-        flow *= self.weights + _NEVER
-        weights = flow.sum(axis=1)
-        flow /= weights[:, None]
-
-        apart = self.x - self.x[0]
-        x = flow.dot(apart)
-        P = flow.dot((self.P + _squares(apart)).reshape(count, -1)).reshape(self.P.shape)
-        P -= _squares(x)
-        P *= links.held_pairs
-        x = (x + self.x[0]) * links.held
-
+        """Move on, and let faults come and go. `exposures` gives each party its own time to fail in."""
+        links, size = chain(self.hypotheses, self.roles), self.x.shape[1]
         decay = np.exp(-step.seconds / step.times)
-        F = np.diag(decay) + links.creep * step.seconds
-        F[:OWN, :OWN] = step.F
+        F = np.eye(size) * (decay * np.exp(-step.seconds * links.fade))[:, None] + links.creep * step.seconds
+        F[:, :OWN, :OWN] = step.F
+        x = self.x.copy()
         x[:, :OWN] -= step.before
-        x, P = x.dot(F.T), F @ P.reshape(-1, size).dot(F.T).reshape(P.shape)
+        x, P = (F @ x[:, :, None])[:, :, 0], F @ self.P @ F.transpose(0, 2, 1).copy()
         x[:, :OWN] += step.after
         P[:, :OWN, :OWN] += step.Q
-        faulty = (flow[:, None] @ links.jumps)[:, 0] + links.wander * step.seconds
-        P.reshape(count, -1)[:, :: size + 1] += faulty * step.shifts + (1 - decay * decay)
+        _diagonals(P)[:] += links.wander * step.seconds * step.shifts + (1 - decay * decay)
+        if exposures is None:
+            exposures = np.full(len(self.hypotheses[0]), step.seconds)
+        return Bank(self.hypotheses, self.weights, x, P, self.roles)._branched(links, exposures, step.shifts)
+
+    def _branched(self, links: Chain, exposures: Array, shifts: Array) -> "Bank":
+        """With a second filter for each hypothesis, for the case that it has only now come true."""
+        flow = links.rates.dot(exposures)
+        leaving = flow.sum(axis=0) + _NEVER
+        flow *= -np.expm1(-leaving) / leaving * (self.weights + _NEVER)
+        flow.flat[:: len(flow) + 1] = _NEVER
+        arrived = flow.sum(axis=1)
+        flow /= arrived[:, None]
+        x, P = _mixed(flow, self.x, self.P)
+        for one in np.flatnonzero(links.lost.any(axis=1)):
+            parts = flow[one] * [links.lost[one], ~links.lost[one]]
+            shares = parts.sum(axis=1)
+            means, covariances = _mixed(parts / (shares[:, None] + _NEVER), self.x, self.P)
+            _blame_the_track(means[0], covariances[0], shifts)
+            x[[one]], P[[one]] = _mixed(shares[None], means, covariances)
+        P *= links.held_pairs
+        _diagonals(P)[:] += (flow[:, None] @ links.jumps)[:, 0] * shifts
+        weights = np.concatenate([self.weights * np.exp(-leaving), arrived])
+        x, P = np.concatenate([self.x, x * links.held]), np.concatenate([self.P, P])
         return Bank(self.hypotheses, weights, x, P, self.roles)
+
+    def _rejoined(self) -> "Bank":
+        """With one filter for each hypothesis again."""
+        count = len(self.hypotheses)
+        if len(self.weights) == count:
+            return self
+        weights = self.weights[:count] + self.weights[count:]
+        new = (self.weights[count:] + _NEVER) / (weights + _NEVER)
+        apart, P = self.x[count:] - self.x[:count], self.P[count:] - self.P[:count]
+        P += _squares(apart * np.sqrt(1 - new)[:, None])
+        P *= new[:, None, None]
+        P += self.P[:count]
+        return Bank(self.hypotheses, weights, self.x[:count] + new[:, None] * apart, P, self.roles)
 
     def corrected(self, rows: Rows) -> "Bank":
         """Update every filter, and weigh it by how well it foresaw the readings."""
         if not len(rows.y):
-            return self
+            return self._rejoined()
         residual, HP = (rows.y - self.x.dot(rows.H.T))[:, :, None], rows.H @ self.P
         S = HP @ rows.H.T + rows.V
         together, widths = _blocks(tuple(rows.parties))
@@ -163,7 +189,30 @@ class Bank(NamedTuple):
         fit = tails - (residual[:, :, 0] ** 2 / 2 + np.log(root.diagonal(axis1=1, axis2=2))).sum(axis=1)
         fit += np.log(self.weights + _NEVER)
         weights = np.exp(fit - fit.max())
-        return Bank(self.hypotheses, weights / weights.sum(), x, P, self.roles)
+        return Bank(self.hypotheses, weights / weights.sum(), x, P, self.roles)._rejoined()
+
+
+def _blame_the_track(x: Array, P: Array, shifts: Array) -> None:
+    """In place: the fix's offset is the position's own, and the heading and the speed followed a shift."""
+    fix = slice(OFFSETS.start, OFFSETS.start + 2)
+    x[:2] += x[fix]
+    P[:2] += P[fix]
+    P[:, :2] += P[:, fix]
+    P[:ONBOARD, :ONBOARD] += (FOLLOWED[2:].T * shifts[OFFSETS][2:]).dot(FOLLOWED[2:])
+
+
+def _mixed(shares: Array, x: Array, P: Array) -> tuple[Array, Array]:
+    """The mean and covariance of a mixture of the filters, for each row of shares."""
+    apart = x - x[0]
+    means = shares.dot(apart)
+    mixed = shares.dot((P + _squares(apart)).reshape(len(x), -1)).reshape(-1, *P.shape[1:])
+    mixed -= _squares(means)
+    return means + x[0], mixed
+
+
+def _diagonals(P: Array) -> Array:
+    """As a view."""
+    return P.reshape(len(P), -1)[:, :: P.shape[1] + 1]
 
 
 def _squares(vectors: Array) -> Array:

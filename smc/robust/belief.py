@@ -21,7 +21,9 @@ LASTING, OFFSETS, ONBOARD = slice(4, 8), slice(8, 12), 14
 FIX, IMU, ENCODER = SENSORS = range(3)
 SENSOR_OF_AXIS = np.array([FIX, FIX, IMU, ENCODER])
 SENSOR_OF_STATE = np.concatenate([*[SENSOR_OF_AXIS] * 3, [FIX, FIX]])
-KIND_OF_STATE = np.repeat([faults.PLAIN, faults.OFFSET, faults.DRIFT], [8, 4, 2])
+KIND_OF_STATE = np.repeat([faults.PLAIN, faults.OFFSET, faults.BIAS, faults.DRIFT], [8, 2, 2, 2])
+FOLLOWED = np.eye(OWN, ONBOARD, OFFSETS.start) - np.eye(OWN, ONBOARD)
+"""For each axis, the error of an estimate that took its sensor's offset for the vehicle's motion."""
 ALL_SOUND = (faults.SOUND,) * 3
 _POSSIBLE = set(product(faults.CONDITIONS, *[range(faults.DRIFTING)] * 2))
 CERTAIN = 1e-9

@@ -61,9 +61,12 @@ class RobustFusion:
         self._monitor.hear(a, prior, motion, persistence, shifts, rows, offers, sightings)
         view = self._monitor.belief()
 
-        bank = Bank.of(prior)
-        belief = bank.corrected(rows.widened(len(bank.roles))).belief(len(bank.roles) - ONBOARD)
-        belief = belief._replace(sources=prior.sources).under(view.conditions).covering(view, REACH)
+        if self._monitor.unaided() and not prior.sources:
+            belief = view  # it holds nothing that was not paid for, and all that the vehicle alone would know
+        else:
+            bank = Bank.of(prior)
+            belief = bank.corrected(rows.widened(len(bank.roles))).belief(len(bank.roles) - ONBOARD)
+            belief = belief._replace(sources=prior.sources).under(view.conditions).covering(view, REACH)
         admitted = self._screened(offers, sightings, view, motion) if sightings else []
         on_sale = [offers[index] for index in admitted]
         if sightings and admitted:

@@ -18,7 +18,7 @@ RELAPSE = 1 / 10
 """How often a sensor that has shifted begins to drift."""
 WILD_ONSET, WILD_END = 1 / 1000, 4.0
 CARRIED_OFF = 1 / 36_000
-"""How often the vehicle is suddenly somewhere else."""
+"""How often the vehicle is suddenly somewhere else, or turns out to be lost while it blames its fix."""
 UNSEEN = 4.0
 """Seconds for which a sensor that is heard for the first time has had the chance to fail."""
 
@@ -33,6 +33,8 @@ ASTRAY = 15.0
 """An external sensor drifts this many times faster: it watches something else, or has frozen."""
 WANDER_TIME = 5.0
 """In this many seconds its rate may change by as much again."""
+FADING = 1 / 30
+"""The share of a drift, and of its rate, that goes in a second: a sensor does not stray without bound."""
 UNNOTICED = 0.5
 """In shifts: σ of how far a fix may have drifted without the vehicle noticing."""
 TAILS = 4.0
@@ -52,21 +54,27 @@ RATES = np.array(
 )
 """From each condition to each other."""
 
-PLAIN, OFFSET, DRIFT, PLACE = range(4)
-"""What a fault does to a state: nothing; or it is a sensor's offset, that one's rate, or the position."""
-HELD = np.ones((4, 4))
+PLAIN, OFFSET, DRIFT, PLACE, BIAS = KINDS = range(5)
+"""What a fault does to a state: nothing; or it is a sensor's offset, that one's rate, or the position; or the
+offset of a sensor that has no drift of its own, and whose shift therefore wanders."""
+HELD = np.ones((len(CONDITIONS), len(KINDS)))
 """By condition and kind of state: whether the state exists."""
-HELD[SOUND, OFFSET] = HELD[[SOUND, SHIFTED, WILD], DRIFT] = 0.0
-JUMP = np.zeros((4, 4, 4))
+HELD[SOUND, [OFFSET, BIAS]] = HELD[[SOUND, SHIFTED, WILD], DRIFT] = 0.0
+JUMP = np.zeros((len(CONDITIONS), *HELD.shape))
 """By old condition, new condition and kind of state: the variance that the change adds, in squared shifts."""
 JUMP[[SOUND, DRIFTING], SHIFTED, OFFSET] = 1.0
 JUMP[[SOUND, SHIFTED, DRIFTING], WILD, OFFSET] = WILD_SIZE**2
 JUMP[[SOUND, SHIFTED, WILD], DRIFTING, DRIFT] = DRIFT_TIME**-2
 JUMP[[SOUND, SHIFTED], [SHIFTED, SOUND], PLACE] = WILD_SIZE**2
-WANDER = np.zeros((4, 4))
+JUMP[:, :, BIAS] = JUMP[:, :, OFFSET]
+WANDER = np.zeros_like(HELD)
 """By condition and kind of state: the variance that a second adds, in squared shifts."""
-WANDER[WILD, OFFSET] = WILD_SIZE**2
+WANDER[WILD, [OFFSET, BIAS]] = WILD_SIZE**2
+WANDER[SHIFTED, BIAS] = RECOVERY
 WANDER[DRIFTING, DRIFT] = DRIFT_TIME**-2 / WANDER_TIME
+FADE = np.zeros_like(HELD)
+"""By condition and kind of state: the share that a second takes away."""
+FADE[DRIFTING, [OFFSET, DRIFT]] = FADING
 
 
 def excess(distances: Array, rows: ArrayLike) -> Array:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smc.checks import Array
+from smc.checks import Array, Mask
 from smc.robust import faults
-from smc.robust.belief import ENCODER, IMU, KIND_OF_STATE, SENSOR_OF_STATE
+from smc.robust.belief import ENCODER, FIX, IMU, KIND_OF_STATE, SENSOR_OF_STATE
 
 Hypothesis = tuple[int, ...]
 """A condition for each party: the three onboard sensors, the track, and then any external sensors."""
@@ -25,12 +25,23 @@ _WORST = {IMU: faults.WILD, ENCODER: faults.WILD, TRACK: faults.SHIFTED}
 
 @lru_cache(maxsize=64)
 def around(leader: Hypothesis) -> tuple[Hypothesis, ...]:
-    """The likeliest hypothesis, and all that differ from it in one party."""
+    """The likeliest hypothesis, all that differ from it in one party, and those by which it is `_lost`."""
     found = [leader]
     for party, own in enumerate(leader):
         last = _WORST.get(party, faults.DRIFTING)
         found += [(*leader[:party], other, *leader[party + 1 :]) for other in range(last + 1) if other != own]
-    return tuple(found)
+    return (*found, *_lost(leader))
+
+
+def _lost(old: Hypothesis) -> list[Hypothesis]:
+    """The fix that is blamed is sound, and the track is off: by itself, or through the IMU and the encoder.
+
+    No reading need jump for this to be so. Without it, a fix that was once misjudged could stay so for good.
+    """
+    if old[FIX] == faults.SOUND or old[TRACK]:
+        return []
+    reckonings = {old[IMU:TRACK], (faults.SHIFTED, faults.SHIFTED)}
+    return [(faults.SOUND, *each, faults.SHIFTED, *old[TRACK + 1 :]) for each in sorted(reckonings)]
 
 
 class Chain(NamedTuple):
@@ -44,10 +55,13 @@ class Chain(NamedTuple):
     """By new hypothesis, old hypothesis and state."""
     wander: Array
     """By hypothesis and state."""
+    fade: Array
     held: Array
     held_pairs: Array
     creep: Array
     """By state and state: 1 where the second is the rate of the first."""
+    lost: Mask
+    """By new and old hypothesis: whether the old one turns out to be `_lost`."""
 
 
 @lru_cache(maxsize=64)
@@ -60,11 +74,13 @@ def chain(hypotheses: tuple[Hypothesis, ...], roles: tuple[Role, ...]) -> Chain:
     rates *= changes & (changes.sum(axis=2, keepdims=True) == 1)
     held = faults.HELD[conditions[:, parties], kinds]
     jumps = faults.JUMP[old[:, :, parties], new[:, :, parties], kinds]
-    wander = faults.WANDER[conditions[:, parties], kinds]
+    lost = np.array([[one in ways for one in hypotheses] for ways in map(_lost, hypotheses)]).T
+    rates[lost, TRACK], jumps[lost] = faults.CARRIED_OFF, 0.0
+    wander, fade = (table[conditions[:, parties], kinds] for table in (faults.WANDER, faults.FADE))
     creep = np.zeros((len(roles), len(roles)))
     for party in set(parties[kinds == faults.DRIFT].tolist()):
         offsets, drifts = (
             np.flatnonzero((parties == party) & (kinds == kind)) for kind in (faults.OFFSET, faults.DRIFT)
         )
         creep[offsets, drifts] = 1.0
-    return Chain(conditions, rates, jumps, wander, held, held[:, :, None] * held[:, None], creep)
+    return Chain(conditions, rates, jumps, wander, fade, held, held[:, :, None] * held[:, None], creep, lost)

@@ -14,7 +14,7 @@ from smc.messages import MessageA, MessageC, Motion, Persistence
 from smc.noise import NoiseFigures
 from smc.robust import faults
 from smc.robust.bank import Bank, Step
-from smc.robust.belief import FIX, OFFSETS, ONBOARD, OWN, Belief, held
+from smc.robust.belief import FIX, FOLLOWED, OFFSETS, ONBOARD, OWN, Belief, held
 from smc.robust.crowd import pooled
 from smc.robust.hypotheses import ONBOARD_ROLES, PLAIN, TRACK, Role, around
 from smc.robust.readings import Rows, time_constants
@@ -27,11 +27,10 @@ ABSENT, GONE = 1.0, 1 / faults.RECOVERY
 LONGEST_GAP = 1.0
 """After this many seconds without a request, the monitor starts again from the vehicle's belief."""
 _FRAMES_KEPT = 16
-_FOLLOWED = np.eye(2, ONBOARD, OFFSETS.start) - np.eye(2, ONBOARD)
 _MISLED = {
-    faults.SHIFTED: _FOLLOWED,
+    faults.SHIFTED: FOLLOWED[:2],
     faults.DRIFTING: np.vstack(
-        [_FOLLOWED * faults.UNNOTICED, np.eye(2, ONBOARD, OFFSETS.stop) / faults.DRIFT_TIME]
+        [FOLLOWED[:2] * faults.UNNOTICED, np.eye(2, ONBOARD, OFFSETS.stop) / faults.DRIFT_TIME]
     ),
 }
 """The error, in shifts, that each fault of the fix has left in a vehicle that followed it."""
@@ -56,7 +55,7 @@ class Monitor:
     """Weighs who is wrong: an onboard sensor, a provider or the track. It sells nothing."""
 
     def __init__(self, figures: NoiseFigures) -> None:
-        self._figures, self._time = figures, -math.inf
+        self._figures, self._time, self._last_offer = figures, -math.inf, -math.inf
         self._bank: Bank
         self._watched: dict[tuple[str, int], _Watched] = {}
         self._frames: dict[str, deque[int]] = {}
@@ -64,6 +63,10 @@ class Monitor:
     def belief(self) -> Belief:
         """In the vehicle's own states and its onboard sensors' errors."""
         return self._bank.belief()
+
+    def unaided(self) -> bool:
+        """Whether it has heard no offer that it would still remember."""
+        return self._time - self._last_offer > GONE
 
     def distrusted(self) -> set[str]:
         """The providers that are more likely faulty than sound."""
@@ -86,6 +89,7 @@ class Monitor:
         if seconds > max(LONGEST_GAP, 2 * motion.dt):
             self._start(prior, shifts)
             seconds = 0.0
+        self._last_offer = a.time if offers else self._last_offer
         new = [index for index, offer in enumerate(offers) if self._is_new(offer)]
         fresh = self._watch([offers[index] for index in new], a.time)
         for index in new:

@@ -56,7 +56,7 @@ def motion_of(a: MessageA, figures: NoiseFigures) -> Motion:
     """The request's own, or for a vehicle that sent no trail, a drive straight on."""
     if a.motion and a.motion.trail:
         return a.motion
-    dt, process = (a.motion.dt, a.motion.process) if a.motion else (PROCESS_STEP, figures.process)
+    dt, process = (a.motion.dt, a.motion.process) if a.motion else (PROCESS_STEP, figures.robust_process)
     heading, distance = a.prior[HEADING], a.prior[SPEED] * dt
     return Motion(dt, process, [[distance * np.cos(heading), distance * np.sin(heading), 0.0, 0.0]])
 

@@ -77,7 +77,8 @@ class RobustEstimator(Estimator):
 
     def _advance(self, control: Vector) -> None:
         before, dt = self._x, self._dt
-        after, F = self._integrate(before, control), np.asarray(self._model.jacobian(before, control, dt))
+        after = finer_step(self._model, before, control, dt)
+        F = np.asarray(self._model.jacobian(before, control, dt))
         self._forget()
         times = [source.correlation_time for source in self._sources for _ in range(source.size)]
         shifts = np.concatenate([onboard_shifts(self._variances), np.zeros(len(times))])
@@ -94,12 +95,6 @@ class RobustEstimator(Estimator):
         self._moved_since_fix += complex(*move[:2])
         noise = float(self._Q[0, 0] + self._Q[1, 1]) / 2
         self._scatter = self._prior_scatter = self._scatter.moved(complex(*move[:2]), noise, dt)
-
-    def _integrate(self, state: Array, control: Vector) -> Array:
-        """The model's step, extrapolated from two half steps, since Euler's errs outwards in every bend."""
-        step, dt, angles = self._model.step, self._dt, self._model.angles
-        halves = np.asarray(step(step(state, control, dt / 2), control, dt / 2))
-        return ekf.wrapped(halves + ekf.wrapped(halves - step(state, control, dt), angles), angles)
 
     def _forget(self) -> None:
         flags = [source.idle < FORGOTTEN * source.correlation_time for source in self._sources]
@@ -131,6 +126,13 @@ class RobustEstimator(Estimator):
     @property
     def state(self) -> Array:
         return ekf.wrapped(self._x.copy(), self._model.angles)
+
+
+def finer_step(model: Model, state: Vector, control: Vector, dt: float) -> Array:
+    """The model's step, extrapolated from two half steps, since Euler's errs outwards in every bend."""
+    step, angles = model.step, model.angles
+    halves = np.asarray(step(step(state, control, dt / 2), control, dt / 2))
+    return ekf.wrapped(halves + ekf.wrapped(halves - step(state, control, dt), angles), angles)
 
 
 def _joined(first: Measurement, second: Measurement) -> Measurement:

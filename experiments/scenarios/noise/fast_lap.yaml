@@ -1,9 +1,10 @@
-version: 1
+version: 2
 method: errors against ground truth
 date: '2026-12-20T05:25:03Z'
 runs: ['fast_lap at 1.5 m/s, virtual backend, seed 100', 'calibration_drive at 0.4 m/s, virtual backend, seed 100']
 figures:
   process: [0.0000705097, 0.0000705097, 0.0004778798, 0.0005364605]
+  euler_share: 0.95
   onboard:
     position: 0.0000995603
     heading: 0.02021207
