@@ -50,6 +50,7 @@ def main(
         {sensor: variance for sensor, (variance, _) in onboard.items()},
         {name: fit.noise for name, fit in cameras.items()},
         {sensor: fit_lasting(runs, sensor) for sensor in onboard if sensor != "position"},
+        process.euler_share,
     )
     document = NoiseFile(
         version=2,
@@ -63,6 +64,7 @@ def main(
     saving.save(document, noise_residuals(process, cameras), out)
     for name, (value, sigma) in rows.items():
         print(f"{name:17} {value:9.3g} ± {sigma:.1e}")
+    print(f"{'euler_share':17} {figures.euler_share:9.3g}")
     for sensor, lasting in figures.lasting.items():
         print(f"{'lasting.' + sensor:17} {lasting.variance:9.3g} for {lasting.correlation_time:.2g} s")
     for name, fit in cameras.items():

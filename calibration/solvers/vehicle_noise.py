@@ -1,6 +1,7 @@
 """How the target's motion model and its onboard sensors err, measured against ground truth."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from devices.methods.estimating import own_model
 from experiments.storage.recorded_run import Run
 from smc.models import HEADING, MODELS, find_model
 from smc.noise import PROCESS_STEP, LastingError
+from smc.robust.vehicle import finer_step
 from testbed.errors import LabError, say
 from testbed.geometry import wrap
 from testbed.recording.record_kinds import StepInput
@@ -19,6 +21,7 @@ SENSORS = {"position": ("position", [0, 1]), "heading": ("imu", [2]), "speed": (
 MIN_READINGS = 100
 HORIZONS = np.array([0.25, 0.5, 1.0, 2.0])  # seconds; as long as a filter on a degraded GPS remembers
 LEAST_PROCESS = 1e-7  # so that a filter never stops listening
+MOST_EULER = 0.95  # the rest is kept for what the runs did not show
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class ProcessFit:
     Q: Array
     deviations: Array
     growth: Array  # the Q that each run, horizon and axis calls for
+    euler_share: float  # of Q in x and y: what `robust`'s finer step does without
 
 
 def fit_onboard(runs: list[Run], sensor: str) -> tuple[float, float]:
@@ -71,18 +75,21 @@ def fit_process(runs: list[Run]) -> ProcessFit:
     The Euler step cuts each bend the same way, and steering lags its command, so one step's error is much
     like the next one's. Their sum outgrows a random walk, and the variance of single steps is too small.
     """
-    fits = np.array([_growth(run, car) for run in runs for car in run.plan.targets])  # run, horizon, 2, axis
+    drives = [(run, car) for run in runs for car in run.plan.targets]
+    both = [[_growth(run, car, errors) for errors in _step_errors(run, car)] for run, car in drives]
+    fits, finer = np.swapaxes(both, 0, 1)  # run, horizon, 2, axis
     growth, deviations = (fits[:, :, part].reshape(-1, 4) for part in (0, 1))
     worst = growth.argmax(axis=0), np.arange(4)
     Q, deviations = np.maximum(growth[worst], LEAST_PROCESS), deviations[worst]
     wider = int(Q[1] > Q[0])  # the car may later be driven in any direction
     Q[:2], deviations[:2] = Q[wider], deviations[wider]
-    return ProcessFit(Q, deviations, fits[:, :, 0])
+    share = 1 - max(finer[:, :, 0, :2].max(), LEAST_PROCESS) / Q[0]
+    return ProcessFit(Q, deviations, fits[:, :, 0], float(np.clip(share, 0.0, MOST_EULER)))
 
 
-def _growth(run: Run, car: str) -> Array:
+def _growth(run: Run, car: str, errors: Array) -> Array:
     """For each horizon: the mean square of the summed errors, a `PROCESS_STEP`, and its deviation."""
-    errors, dt = _step_errors(run, car), run.plan.dt
+    dt = run.plan.dt
     found = []
     for horizon in HORIZONS:
         steps = max(1, round(horizon / dt))
@@ -95,7 +102,10 @@ def _growth(run: Run, car: str) -> Array:
 
 
 def _step_errors(run: Run, car: str) -> Array:
-    """The true state less the model's prediction from the true state a step before; NaN where unknown."""
+    """The true state less the model's prediction from the true state a step before; NaN where unknown.
+
+    First for the model's own step, and then for `robust`'s finer one.
+    """
     steps = run.messages(StepInput, car)
     if len(steps) < MIN_READINGS:
         raise _too_short(run, car)
@@ -108,11 +118,12 @@ def _step_errors(run: Run, car: str) -> Array:
         model = find_model(name, device.wheelbase)
     states = run.truth(car, [step.time for step in steps])
     predicted = [
-        model.step(state, step.control, run.plan.dt) for state, step in zip(states, steps[1:], strict=False)
+        [move(state, step.control, run.plan.dt) for state, step in zip(states, steps[1:], strict=False)]
+        for move in (model.step, partial(finer_step, model))
     ]
     errors: Array = states[1:] - predicted
-    errors[:, HEADING] = wrap(errors[:, HEADING])
-    errors[np.diff([step.step for step in steps]) != 1] = np.nan
+    errors[..., HEADING] = wrap(errors[..., HEADING])
+    errors[:, np.diff([step.step for step in steps]) != 1] = np.nan
     return errors
 
 

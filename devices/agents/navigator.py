@@ -19,7 +19,7 @@ class OnboardFilter:
     def __init__(self, name: str, plan: Plan, first: StepInput, loaded: Estimation | None = None) -> None:
         assert first.initial is not None
         noise, figures = plan.noise, plan.figures if plan.estimator == "robust" else None
-        Q = [q * plan.dt / PROCESS_STEP for q in figures.process] if figures else list(noise.process)
+        Q = [q * plan.dt / PROCESS_STEP for q in figures.robust_process] if figures else list(noise.process)
         fitted = figures.onboard if figures else {}
         self._heading_variance = fitted.get("heading") or noise.heading_variance
         self._speed_variance = fitted.get("speed") or noise.speed_variance

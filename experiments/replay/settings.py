@@ -52,7 +52,9 @@ class Settings(NamedTuple):
         """What is set under `noise` outranks the fitted figures, which `robust` would otherwise prefer."""
         noise = self.scenario.noise
         if any(own[:2] == ["noise", "process"] for own in self.keys) or self.names("noise"):
-            figures = replace(figures, process=[q * PROCESS_STEP / dt for q in noise.process])
+            figures = replace(
+                figures, process=[q * PROCESS_STEP / dt for q in noise.process], euler_share=0.0
+            )
         kept = {key: v for key, v in figures.onboard.items() if not self.names("noise", f"{key}_variance")}
         return replace(figures, onboard=kept)
 

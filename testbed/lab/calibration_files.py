@@ -92,7 +92,7 @@ class CameraCalibration(Section, frozen=True):
 class NoiseFile(Struct, Generic[Figures], frozen=True, kw_only=True, forbid_unknown_fields=True):
     """Noise figures, and how they were come by."""
 
-    version: Literal[1, 2]  # 2 has `lasting`
+    version: Literal[1, 2]  # 2 has `lasting` and `euler_share`
     method: str
     date: str
     runs: list[str] = []

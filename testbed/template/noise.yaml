@@ -1,10 +1,11 @@
-version: 1
+version: 2
 method: errors against ground truth
 date: '2026-12-20T04:57:37Z'
 runs: ['degrade_gps at 0.5 m/s, virtual backend, seed 100', 'degrade_gps at 1.5 m/s, virtual backend, seed 100', 'calibration_drive
     at 0.4 m/s, virtual backend, seed 100']
 figures:
   process: [0.00007015928, 0.00007015928, 0.0004362056, 0.0005282943]
+  euler_share: 0.95
   onboard:
     position: 0.00009956213
     heading: 0.02002709

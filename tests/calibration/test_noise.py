@@ -50,6 +50,10 @@ def test_the_virtual_labs_variances_are_recovered(fitted):
     assert_cameras_are_the_labs(figures, latency=0.1)
 
 
+def test_nearly_all_of_a_virtual_cars_q_is_the_error_of_eulers_step(fitted):
+    assert read_noise(fitted).euler_share == read_noise(TEMPLATE / "noise.yaml").euler_share == 0.95
+
+
 def test_an_onboard_error_that_persists_is_found(fitted):
     assert read_noise(fitted).lasting == {"heading": LastingError(), "speed": LastingError()}
     run = Run(fitted.parent / "run")
