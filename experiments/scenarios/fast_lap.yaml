@@ -15,11 +15,11 @@ cars:
     speed: 0.3
     optional: true
 
-# With fitted noise, the degraded onboard sensors alone certify about 0.1 m, so every level needs cameras.
+# With fitted noise, the degraded onboard sensors alone certify about 0.09 m, so every level needs cameras.
 levels:
-  1: [0.095, 0.095, 0.30, 0.35]
-  2: [0.085, 0.085, 0.30, 0.35]
-  3: [0.075, 0.075, 0.30, 0.35]
+  1: [0.085, 0.085, 0.30, 0.35]
+  2: [0.080, 0.080, 0.30, 0.35]
+  3: [0.070, 0.070, 0.30, 0.35]
 
 timeline:
   - {at: 0, phase: healthy}

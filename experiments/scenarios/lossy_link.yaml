@@ -12,11 +12,11 @@ cars:
     speed: 0.3
     optional: true
 
-# With fitted noise, the degraded onboard sensors alone certify about 0.1 m, so every level needs cameras.
+# With fitted noise, the degraded onboard sensors alone certify about 0.07 m, so every level needs cameras.
 levels:
-  1: [0.09, 0.09, 0.30, 0.35]
-  2: [0.08, 0.08, 0.30, 0.35]
-  3: [0.07, 0.07, 0.30, 0.35]
+  1: [0.065, 0.065, 0.30, 0.35]
+  2: [0.060, 0.060, 0.30, 0.35]
+  3: [0.055, 0.055, 0.30, 0.35]
 
 timeline:
   - {at: 0, phase: healthy}

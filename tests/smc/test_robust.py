@@ -241,6 +241,7 @@ def test_the_same_calls_give_the_same_answers():
     ("figures", "message"),
     [
         ({"process": [1.0]}, "process has 1 entries"),
+        ({"euler_share": 1.0}, "euler_share must be"),
         ({"onboard": {"gps": 1.0}}, "unknown onboard sensor 'gps'"),
         ({"cameras": {"a": {"variance": -1.0}}}, "variance must be"),
         ({"cameras": {"a": {"correlated_share": 1.0}}}, "correlated_share"),

@@ -17,6 +17,10 @@ def figures(steps):
     return math.sqrt(2 * np.mean(errors**2)), coverage, np.median(bounds, axis=0).mean()
 
 
+def onboard_rmse(steps):
+    return math.sqrt(2 * np.mean([(step.onboard_estimate - step.truth)[:2] ** 2 for step in steps]))
+
+
 def served(dataset, estimator="robust", most=None, **settings):
     """All five robots' steps with a sighting, and all their steps."""
     runs = (islice(run_robot(dataset, robot, estimator=estimator, **settings), most) for robot in ROBOTS)
@@ -40,9 +44,11 @@ def test_the_robust_box_holds_on_real_robots(data, seed):
 @pytest.mark.long
 @pytest.mark.parametrize("trace", ["ublox_berlin", "pixel4xl_0605"])
 def test_it_holds_under_a_real_receivers_error(data, trace):
-    seen, every = served(read_dataset(data / "mrclam6"), trace=read_trace(data / f"gnss/{trace}.csv"))
+    case = {"dataset": read_dataset(data / "mrclam6"), "trace": read_trace(data / f"gnss/{trace}.csv")}
+    seen, every = served(**case)
     rmse, coverage, bound = figures(seen)
     assert coverage >= 0.96 and figures(every)[1] >= 0.95 and rmse <= 0.085 and bound <= 0.15
+    assert onboard_rmse(every) <= onboard_rmse(served(estimator="paper", **case)[1])
 
 
 @pytest.mark.slow
