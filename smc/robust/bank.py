@@ -133,8 +133,7 @@ class Bank(NamedTuple):
 
     def _branched(self, links: Chain, exposures: Array, shifts: Array) -> "Bank":
         """With a second filter for each hypothesis, for the case that it has only now come true."""
-        flow = links.rates.dot(exposures)
-        leaving = flow.sum(axis=0) + _NEVER
+        flow, leaving = links.rates.dot(exposures), links.exits.dot(exposures) + _NEVER
         flow *= -np.expm1(-leaving) / leaving * (self.weights + _NEVER)
         flow.flat[:: len(flow) + 1] = _NEVER
         arrived = flow.sum(axis=1)

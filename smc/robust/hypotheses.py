@@ -51,6 +51,8 @@ class Chain(NamedTuple):
     """By hypothesis and party."""
     rates: Array
     """By new hypothesis, old hypothesis and the party that changes."""
+    exits: Array
+    """By hypothesis and party: the rate of all changes, also of those into hypotheses that are not weighed."""
     jumps: Array
     """By new hypothesis, old hypothesis and state."""
     wander: Array
@@ -76,6 +78,9 @@ def chain(hypotheses: tuple[Hypothesis, ...], roles: tuple[Role, ...]) -> Chain:
     jumps = faults.JUMP[old[:, :, parties], new[:, :, parties], kinds]
     lost = np.array([[one in ways for one in hypotheses] for ways in map(_lost, hypotheses)]).T
     rates[lost, TRACK], jumps[lost] = faults.CARRIED_OFF, 0.0
+    worst = [_WORST.get(party, faults.DRIFTING) for party in range(conditions.shape[1])]
+    exits = faults.RATES.cumsum(axis=1)[conditions, worst]
+    exits[:, TRACK] = rates[:, :, TRACK].sum(axis=0)
     wander, fade = (table[conditions[:, parties], kinds] for table in (faults.WANDER, faults.FADE))
     creep = np.zeros((len(roles), len(roles)))
     for party in set(parties[kinds == faults.DRIFT].tolist()):
@@ -83,4 +88,5 @@ def chain(hypotheses: tuple[Hypothesis, ...], roles: tuple[Role, ...]) -> Chain:
             np.flatnonzero((parties == party) & (kinds == kind)) for kind in (faults.OFFSET, faults.DRIFT)
         )
         creep[offsets, drifts] = 1.0
-    return Chain(conditions, rates, jumps, wander, fade, held, held[:, :, None] * held[:, None], creep, lost)
+    pairs = held[:, :, None] * held[:, None]
+    return Chain(conditions, rates, exits, jumps, wander, fade, held, pairs, creep, lost)

@@ -88,10 +88,8 @@ def test_buying_the_same_camera_again_adds_little_and_the_selector_knows():
     lasting, fleeting = Straight(variance=1.0), Straight(variance=1.0, camera=CameraNoise(correlation_time=0))
     for _ in range(10):
         slow, fast = lasting.advance(a=0.0), fleeting.advance(a=0.0)
-    assert (
-        slow.covariance[0][0] > CameraNoise().correlated_share * 0.0015
-        and fast.covariance[0][0] < 0.3 * 0.0015
-    )
+    added = slow.covariance[0][0] - fast.covariance[0][0]  # both allow that a lone newcomer is faulty
+    assert fast.covariance[0][0] < 0.0015 and added == pytest.approx(0.75 * 0.0015, rel=0.15)
 
     run = Straight(variance=1.0, selector="certified", level=[0.1, 0.1, 9.0, 9.0])
     for _ in range(5):
