@@ -63,7 +63,7 @@ class NoiseFigures(Struct, frozen=True, forbid_unknown_fields=True):
     lasting: dict[str, LastingError] = field(default_factory=dict)
     """Of `heading` and `speed`. The fix's is found while driving: a healthy run says nothing of it."""
     euler_share: float = 0.0
-    """The share of `process` in x and y that is only the error of Euler's step, which `robust` does not make."""
+    """The share of `process` in x and y that is the error of Euler's step, which `robust` avoids."""
 
     def __post_init__(self) -> None:
         check_vector(self.process, 4, "process")

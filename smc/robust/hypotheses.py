@@ -52,7 +52,7 @@ class Chain(NamedTuple):
     rates: Array
     """By new hypothesis, old hypothesis and the party that changes."""
     exits: Array
-    """By hypothesis and party: the rate of all changes, also of those into hypotheses that are not weighed."""
+    """By hypothesis and party: the rate of all changes, also into hypotheses that are not weighed."""
     jumps: Array
     """By new hypothesis, old hypothesis and state."""
     wander: Array
