@@ -13,7 +13,7 @@ from pathlib import Path
 
 from testbed.bus.peer import Access, Bus
 from testbed.bus.routes import BROKER
-from testbed.errors import LabError, require_unix
+from testbed.errors import InputError, LabError, require_unix
 from testbed.lab.lock import hold
 from testbed.lab.opening import STATE_NAME, Lab
 from testbed.lab.process_table import Process, lab_processes, publish_access, read_access
@@ -73,6 +73,9 @@ def _answers(access: Access) -> bool:
 @contextmanager
 def _self_contained(lab: Lab, plugins: Iterable[PluginUse]) -> Iterator[Connection]:
     """Each process ends by itself when the pipe from this one closes, however this one ends."""
+    for file in (Path("devices.py"), Path("testbed.py")):
+        if file.is_file():
+            raise InputError(f"{file.resolve()} hides the package that agents start from; rename it.")
     parent = lab.folder / STATE_NAME  # where `testbed estop` looks
     parent.mkdir(exist_ok=True)
     _clear_leftovers(parent)
