@@ -11,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from experiments.trajectories.bag_file import Bag, open_bag
+from experiments.trajectories.stamps import on_one_clock, seconds
 from experiments.trajectories.transforms import frame_rows
 from testbed.errors import InputError
 from testbed.files import Table
@@ -31,7 +32,7 @@ _EQUATOR, _ECCENTRICITY2 = 6_378_137.0, 6.694_379_990_14e-3  # WGS 84
 def read_topic(path: str | Path, topic: str | None, kind: Kind, definitions: Sequence[Path] = ()) -> Table:
     """A row for each message, in the `COLUMNS` of this kind and in SI units; NaN where it has no reading.
 
-    Time is the header's stamp, or when the message was recorded if it has none. With no `topic`, the bag's
+    Time is the header's stamp, or the time of recording for a topic that has none. With no `topic`, the bag's
     only one of this kind is read. `/tf:FRAME` is that frame in the root of its tree. `definitions` are `.msg`
     files, for types that the bag does not define.
     """
@@ -77,11 +78,12 @@ def _only_topic(bag: Bag, kind: Kind) -> str:
 
 
 def _rows(bag: Bag, topic: str, read: Callable[[Any], Row]) -> Any:
-    rows = []
+    rows, times = [], []
     for recorded, message in bag.messages(topic):
         stamp = getattr(getattr(message, "header", None), "stamp", None)
-        rows.append(((stamp and stamp.sec + stamp.nanosec / 1e9) or recorded, *read(message)))
-    return np.array(rows, dtype=float)
+        times.append((seconds(stamp) if stamp else 0.0, recorded))
+        rows.append(read(message))
+    return np.column_stack([on_one_clock(times), np.array(rows, dtype=float)])
 
 
 def _inside(message: Any, *names: str) -> Any:

@@ -5,6 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from experiments.trajectories.bag_file import Bag
+from experiments.trajectories.stamps import on_one_clock, seconds
 from experiments.trajectories.trajectory import Array, Trajectory, interpolate
 from testbed.errors import InputError
 
@@ -47,16 +48,18 @@ def _links(bag: Bag, topic: str) -> dict[str, tuple[str, Trajectory]]:
     """Each child frame's parent, and its poses in that."""
     rows: dict[str, list[tuple[float, ...]]] = defaultdict(list)
     parents: dict[str, str] = {}
+    times: list[tuple[float, float]] = []
     for recorded, message in bag.messages(topic):
         for link in message.transforms:
             child, parent = link.child_frame_id.strip("/"), link.header.frame_id.strip("/")
             if parents.setdefault(child, parent) == parent:  # a second parent is another node's opinion
                 stamp, at, turn = link.header.stamp, link.transform.translation, link.transform.rotation
-                time = stamp.sec + stamp.nanosec / 1e9 or recorded
-                rows[child].append((time, at.x, at.y, at.z, turn.x, turn.y, turn.z, turn.w))
-    links = {}
+                rows[child].append((len(times), at.x, at.y, at.z, turn.x, turn.y, turn.z, turn.w))
+                times.append((seconds(stamp), recorded))
+    links, clock = {}, on_one_clock(times)
     for child, own in rows.items():
         values = np.array(own)
+        values[:, 0] = clock[values[:, 0].astype(int)]
         values = values[np.unique(values[:, 0], return_index=True)[1]]
         links[child] = parents[child], Trajectory(values[:, 0], values[:, 1:4], values[:, 4:])
     return links

@@ -159,3 +159,26 @@ def test_a_type_that_the_bag_lacks_is_named_and_then_read_from_its_msg_file(data
     table = read_topic(bag, None, "poses", [definition])
     assert len(table.values) == 7396 and np.ptp(table.values[:, 0]) == approx(25.07, abs=0.02)
     assert np.nanmax(np.abs(read_trajectory(bag, definitions=[definition]).positions)) < 10
+
+
+@pytest.mark.parametrize(
+    ("stamps", "times"),
+    [
+        ([0, 1, 2, 3], [0, 1, 2, 3]),
+        ([0, 501, 0, 503], [500, 501, 502, 503]),  # from a node that had not heard the simulator's clock
+        ([0, 0, 0, 0], [1_700_000_000 + t for t in range(4)]),
+    ],
+)
+def test_a_topic_keeps_one_clock_though_a_stamp_is_zero(tmp_path, stamps, times):
+    with rosbag2.Writer(tmp_path / "bag", version=8) as bag:
+        kinds = {"/pose": "geometry_msgs/msg/PoseStamped", "/tf": "tf2_msgs/msg/TFMessage"}
+        topics = [bag.add_connection(topic, kind, typestore=STORE) for topic, kind in kinds.items()]
+        for t, stamp in enumerate(stamps):
+            place = Pose.planar(t, 0, 0)
+            stamped = new("geometry_msgs/PoseStamped", header=header(stamp * SECOND), pose=pose(place))
+            link = transforms(stamp * SECOND, [("map", "car", place)])
+            for topic, message in zip(topics, (stamped, link), strict=True):
+                bag.write(topic, (1_700_000_000 + t) * SECOND, STORE.serialize_cdr(message, topic.msgtype))
+    for topic in kinds:
+        track = read_trajectory(tmp_path / "bag", topic=topic)
+        assert track.times.tolist() == times and track.positions[:, 0].tolist() == [0, 1, 2, 3]
