@@ -10,6 +10,7 @@ from msgspec import Meta, field
 from msgspec.structs import force_setattr
 
 from experiments.planning.paths import PathBlock
+from experiments.planning.settings import change
 from smc.estimator import ESTIMATORS
 from smc.levels import TESTBED_LEVELS, Certificate
 from testbed.errors import InputError
@@ -135,23 +136,8 @@ def read_scenario(name_or_file: str | Path, settings: Sequence[str] = ()) -> Sce
 
 def apply_settings(document: Document, settings: Sequence[str], defaults: Scenario) -> tuple[str, ...]:
     """Make the changes of `--set`, and give their keys. `defaults` names the plug-ins that are left out."""
-    changed = []
-    for setting in sorted(settings, key=_sets_an_option):  # so that naming a plug-in does not undo those
-        key, equals, value = setting.partition("=")
-        if not equals or not key.strip():
-            raise InputError(f"--set {setting}: write it as KEY=VALUE, such as speed=1.5.")
-        if not value.strip():  # as from an unset shell variable; it must not pass for the default
-            raise InputError(f"--set {setting}: give a value after the `=`, or `null` for none.")
-        if _sets_an_option(setting):
-            plugin = key.strip().partition(".")[0]
-            document.widen(plugin, "name", defaults.named(plugin).name)
-        document.override(key.strip(), value)
-        changed.append(key.strip())
-    return tuple(changed)
-
-
-def _sets_an_option(setting: str) -> bool:
-    return setting.strip().startswith(tuple(f"{key}.options" for key in PLUGINS))
+    names = {key: defaults.named(key).name for key in PLUGINS}
+    return change(document, settings, names | {"path": str(defaults.path)})
 
 
 def scenario_problems(scenario: Scenario) -> Iterator[Problem]:

@@ -41,12 +41,27 @@ class Document:
         self._root = _replaced(self._root, parts, value)
         self._problems += problems
 
-    def widen(self, key: str, inner: str, default: str) -> None:
+    def at(self, key: str) -> Any:
+        """The plain value at a dotted `key`, or None."""
+        return self._node(key, None).plain()
+
+    def widen(self, key: str, inner: str, default: str | None) -> None:
         """Turn a lone value at `key`, or `default` for none, into a block that has it under `inner`."""
-        found = _find(self._root, key)
-        node = Node(default, str(self.path), text=default) if found is None else self._root.value[found]
-        if not isinstance(node.value, dict):
-            self._root = _replaced(self._root, [key], node._replace(value={inner: node}))
+        node = self._node(key, default)
+        if not isinstance(node.value, dict | list | None):
+            self._root = _replaced(self._root, key.split("."), node._replace(value={inner: node}))
+
+    def inherit(self, key: str, other: str, default: str) -> None:
+        """Give `key` the value of the `other` key, or `default` if that has none."""
+        self._root = _replaced(self._root, key.split("."), self._node(other, default))
+
+    def _node(self, key: str, default: str | None) -> Node:
+        node = self._root
+        for part in key.split("."):
+            if (found := _find(node, part)) is None:
+                return Node(default, str(self.path), text=default or "")
+            node = node.value[found]
+        return node
 
     def convert(self, kind: type[T], check: Callable[[T], Iterable[tuple[Keys, str]]] | None = None) -> T:
         """The contents as `kind`, or one InputError with all that is wrong, a mistake to a line.
