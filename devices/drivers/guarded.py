@@ -1,7 +1,7 @@
 """A plug-in driver as agents use it: it never raises, and hands over only readings that make sense."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import msgspec
@@ -160,6 +160,23 @@ class GuardedSensor(Guarded):
     """A real sensor."""
 
     gives = Observation
+    _last: Sequence[Observation] = ()
+
+    def _readings(self, answer: Any) -> list[Any]:
+        """One instant's may also come over two polls. To give the last one again is no clash."""
+        readings = super()._readings(answer)
+        cars: dict[float, list[str | None]] = {}
+        for one in [*(old for old in self._last if old not in readings), *readings]:
+            others = cars.setdefault(one.captured, [])
+            if others and (one.vehicle is None or None in others or one.vehicle in others):
+                raise ValueError(
+                    f"it gave several Observations of {one.vehicle or 'one car'} at one instant, and only "
+                    "one can be offered. Stack their rows in one y, V and C, or give each anchor a device of "
+                    "its own; of successive readings, give the newest"
+                )
+            others.append(one.vehicle)
+        self._last = readings or self._last
+        return readings
 
     def _check(self, reading: Any) -> None:
         from smc.messages import Measurement  # with NumPy, which the watchdog does without

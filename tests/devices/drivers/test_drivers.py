@@ -85,6 +85,11 @@ def test_scripted_faults_prices_and_reach_apply_to_a_sensor(tmp_path):
         ("[Observation(now, 'target', [1], [[1]])]", "either `C` or the `anchor`"),
         ("[Observation(now, 'traget', [1], [[1]], C)]", "mine.py:4: there is no car 'traget'"),
         ("[Observation(now + 1e6, 'target', [1], [[1]], C)]", "on the clock of `now`"),
+        (
+            "[Observation(now, 'target', [1], [[1]], anchor=(x, 0, 0)) for x in range(3)]",
+            "mine.py:4: it gave several Observations of target at one instant",
+        ),
+        ("(Observation(now, car, [1], [[1]], C) for car in ('target', None))", "Stack their rows"),
     ],
 )
 def test_a_sensor_that_fails_ends_the_run(tmp_path, answer, words):
@@ -92,6 +97,13 @@ def test_a_sensor_that_fails_ends_the_run(tmp_path, answer, words):
     rig = lab.write("mine.py", SENSOR.replace("ANSWER", answer)).rig()
     assert rig.director.ended.reason.startswith("on north, the sensor mine.py:Mine ")
     assert words in rig.director.ended.reason and rig.stops["target"] < 1.53
+
+
+@pytest.mark.parametrize(("y", "cause"), [("now", "plugin"), ("1", None)])
+def test_a_later_call_may_repeat_an_instants_observation_but_not_give_another(tmp_path, y, cause):
+    lab = PluginLab(tmp_path, north="role: rsu, sensor: {kind: mine.py:Mine}", east=None, west=None)
+    lab.write("mine.py", SENSOR.replace("ANSWER", f"[Observation(0, 'target', [{y}], [[1]], C)]"))
+    assert lab.rig().director.ended.cause == cause
 
 
 def test_a_codec_in_a_file_takes_text_options_and_is_stopped_when_it_fails(tmp_path):
