@@ -1,6 +1,7 @@
 """The plan's selector, once for each target."""
 
 import inspect
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -34,8 +35,8 @@ class Selectors:
         problem.time = round(problem.step * self._dt, 6)  # as the scenario counts it
         if plugin.is_built_in:
             return selector(problem)
-        pick: Pick = plugin.ask(partial(checked_pick, count=len(problem.names)), selector, problem.copy())
-        return pick
+        check = partial(_pick, count=len(problem.names), may_repeat=not plugin.use.file)
+        return plugin.ask(check, selector, problem.copy())
 
     def recorded(self) -> list[PluginValues]:
         """What they have recorded since this was last asked."""
@@ -45,6 +46,22 @@ class Selectors:
 def arguments_of(plugin: Plugin) -> int:
     """A class is built from its options alone, and a function takes the problem before them."""
     return 0 if inspect.isclass(plugin.code) else 1
+
+
+def _pick(answer: Any, count: int, may_repeat: bool) -> Pick:
+    """Refuses what only passes for indices. A package's selector has always been allowed to repeat one."""
+    given = answer.indices if isinstance(answer, Pick) else answer
+    if isinstance(given, str | bytes | Mapping):
+        raise TypeError(f"a selector must return a list of indices, not the {type(given).__name__} {given!r}")
+    pick = checked_pick(answer, count)
+    if len(distinct := set(pick.indices)) < len(pick.indices):
+        if len(pick.indices) == count and distinct <= {0, 1}:
+            raise ValueError(
+                f"a selector must return indices, not the mask {pick.indices}; use np.flatnonzero"
+            )
+        if not may_repeat:
+            raise ValueError(f"a selector must return each index once, not {pick.indices}")
+    return pick
 
 
 def _selector(plugin: Plugin) -> Selector:

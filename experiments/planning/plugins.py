@@ -12,7 +12,7 @@ from devices.methods.estimating import ESTIMATOR, MODEL
 from devices.methods.selecting import SELECTOR, arguments_of
 from experiments.planning.scenario import Scenario, ScenarioFile
 from testbed.bus.routes import MOCAP
-from testbed.errors import InputError
+from testbed.errors import InputError, say
 from testbed.lab.opening import Lab, Problem
 from testbed.plugins import PluginError
 from testbed.plugins.kinds import DRIVE, IMU, POSE_SOURCE, Kind
@@ -53,6 +53,7 @@ def pin_method(key: str, named: Named, folder: Path, lab: Path) -> PluginUse:
 def _try_out(key: str, encoded: bytes) -> None:
     """Once, however many seeds a sweep has."""
     plugin = Plugin(KINDS[key], msgspec.json.decode(encoded, type=PluginUse))
+    _warn_of_chance(plugin.use.name, plugin.source and plugin.source.unseeded)
     if key == ESTIMATOR.name and plugin.is_built_in:
         if plugin.use.options:
             raise PluginError(f"{plugin} has no options; `noise` and `noise_file` tune it")
@@ -60,6 +61,15 @@ def _try_out(key: str, encoded: bytes) -> None:
         plugin.build(Device(role="vehicle", rigid_body=""))
     else:
         plugin.bound(arguments_of(plugin) if key == SELECTOR.name else len(plugin.kind.takes))
+
+
+@lru_cache(maxsize=256)
+def _warn_of_chance(name: str, place: str | None) -> None:
+    if place:
+        say(
+            f"warning: {name} makes a random generator with no seed at {place}, so its runs may not repeat. "
+            "Use `context.random`, or seed it with `context.seed`."
+        )
 
 
 def _pin_drivers(lab: Lab) -> dict[str, PluginUse]:
@@ -77,9 +87,10 @@ def _pin_drivers(lab: Lab) -> dict[str, PluginUse]:
     for name, device in lab.inventory.devices.items():
         if device.sensor and (lab.backend == "virtual" or device.sensor.kind == "range"):
             try:
-                sensor_plugin(device, name, 0, real)
+                plugin = sensor_plugin(device, name, 0, real)
             except PluginError as error:
                 raise InputError(f"{lab.file}: devices.{name}.sensor: {error}.") from None
+            _warn_of_chance(plugin.use.name, plugin.source and plugin.source.unseeded)
     return uses
 
 

@@ -4,6 +4,7 @@ The recording decides all that the network decided: which requests and offers re
 which answers came back in time. So only the contents of Messages A and B, and the estimates, are new.
 """
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -29,6 +30,7 @@ from testbed.schema.plugins import PluginValues
 Record = tuple[str, float, Struct]
 
 _CENTER_OUTPUTS = (MessageB, Notice, Served)
+SAME = 1e-6  # between kinds of processor, the last digits differ
 
 
 class _Target:
@@ -60,6 +62,13 @@ class _Target:
         """Take the steps that come after the center's last request."""
         self.request(len(self._steps))
         self._close()
+
+    def departure(self) -> float | None:
+        """The time of the first step whose estimate or purchase is not the recorded one."""
+        for new, (_, old) in zip(self.estimates, self._steps, strict=True):
+            if new.payments != old.payments or math.dist(new.state, old.state) > SAME:
+                return old.time
+        return None
 
     def _close(self) -> None:
         if self._current >= 0:
@@ -97,6 +106,7 @@ def record_replay(run: Run, changes: Changes, out: Path | None = None) -> Path:
 def replayed(run: Run, changes: Changes) -> Iterator[Record]:
     """The recording, less its manifest, with all that the changes bear on worked out afresh."""
     plan, targets = changes.plan(run.plan), {}
+    exact = plan == run.plan and changes.level is None and not changes.prices
     if plan.estimator == run.plan.estimator and run.manifest.estimator_revision != REVISIONS.get(
         plan.estimator, 1
     ):
@@ -105,6 +115,7 @@ def replayed(run: Run, changes: Changes) -> Iterator[Record]:
             f"{run.manifest.estimator_revision}, now {REVISIONS[plan.estimator]}), so the replay "
             "differs from the run even under the same settings"
         )
+        exact = False
         yield RUNNER, run.start, Notice("warning", RUNNER, text)
     if plan != run.plan and any(trigger.when.on_bound for trigger in plan.triggers):
         text = (
@@ -115,11 +126,19 @@ def replayed(run: Run, changes: Changes) -> Iterator[Record]:
     for name in plan.targets:
         steps, warnings = _recorded_steps(run, name)
         yield from warnings
+        exact &= not warnings
         if steps:
             targets[name] = _Target(name, plan, [(changes.record(one), then) for one, then in steps])
     records = list(_through_center(run, changes, targets))
-    for target in targets.values():
+    for name, target in targets.items():
         target.finish()
+        if exact and (since := target.departure()) is not None:
+            text = (
+                f"nothing was changed, yet {name}'s replay departs from the recording at "
+                f"{since - run.start:.2f} s, so other replays may differ by chance too. "
+                "A plug-in may depend on the clock or on a generator with no seed, or a library has changed"
+            )
+            yield RUNNER, since, Notice("warning", name, text)
     for agent, time, message in records:
         if isinstance(message, (StepInput, Estimate)):
             if agent not in targets or message.step >= len(targets[agent].estimates):

@@ -21,6 +21,7 @@ from msgspec import Struct
 
 from testbed.bus.keys import Access
 from testbed.errors import LabError, require_unix
+from testbed.plugins.kinds import Signalled
 from testbed.plugins.shelf import admit_shipped
 from testbed.schema.inventory import Backend, Device, OptiTrack
 
@@ -97,7 +98,7 @@ def _log_in_a_thread() -> None:
 
 def _leave(number: int, _: object) -> None:
     signal.signal(number, signal.SIG_IGN)  # a second signal must not interrupt stopping the car
-    sys.exit(0)
+    raise Signalled(0)
 
 
 def _end_with_parent() -> None:

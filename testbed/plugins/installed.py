@@ -9,10 +9,10 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from testbed.hiding import OURS, SHARED_FOLDERS
 from testbed.plugins.kinds import Kind, PluginError
-from testbed.plugins.sources import OURS, Source, read_package
+from testbed.plugins.sources import Source, read_package
 
-_SHARED_FOLDERS = ("site-packages", "dist-packages")
 _imported_by_us: set[str] = set()
 _drivers: dict[str, Source] = {}  # as they were when they were loaded, which is once
 _turn = threading.RLock()  # a Dask worker runs several plans at once
@@ -39,7 +39,7 @@ def source_of(point: EntryPoint) -> Source:
     if folder is None:
         return Source(point.value, {}, {}, frozenset())
     listed = {file.parts[0].removesuffix(".py") for file in (point.dist and point.dist.files) or ()}
-    among_others = top in listed or folder.name in _SHARED_FOLDERS  # and not in a checkout of its own
+    among_others = top in listed or folder.name in SHARED_FOLDERS  # and not in a checkout of its own
     return read_package(folder, top, listed.__contains__ if among_others else bool)
 
 

@@ -10,6 +10,10 @@ class PluginError(LabError):
     """A plug-in cannot be found or loaded, has raised, or has returned nonsense."""
 
 
+class Signalled(SystemExit):
+    """How a signal ends one of our processes. Any other exit from within a plug-in is its failure."""
+
+
 class Kind(NamedTuple):
     """A place where code is plugged in."""
 

@@ -4,15 +4,16 @@ import copy
 import inspect
 import pkgutil
 import reprlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from traceback import walk_stack, walk_tb
 from types import FrameType
 from typing import Any, TypeVar
 
 from testbed.plugins import installed, shelf
+from testbed.plugins.chance import OwnGenerators
 from testbed.plugins.context import Context
-from testbed.plugins.kinds import Kind, PluginError
+from testbed.plugins.kinds import Kind, PluginError, Signalled
 from testbed.plugins.modules import Modules
 from testbed.plugins.pinning import as_held, outdated, split
 from testbed.plugins.sources import Source
@@ -39,6 +40,8 @@ class Plugin:
         self.code: Any = None
         self.instance: Any = None
         self._files: dict[str, str] = {}  # its files' names, by the paths that a traceback has
+        self.source: Source | None = None
+        self._chance = OwnGenerators(self.context.seed) if kind.per_run and not self.is_built_in else None
         self.code = self._load()
         if not callable(self.code):
             raise PluginError(f"{self} must be a class or a function, not {reprlib.repr(self.code)}")
@@ -93,14 +96,12 @@ class Plugin:
     def run(self, function: Callable[..., T], *arguments: Any) -> T:
         """Call something that runs the plug-in's code."""
         try:
-            return function(*arguments)
-        except PluginError:  # of another plug-in, which this one called
+            return self._chance.during(function, *arguments) if self._chance else function(*arguments)
+        except (PluginError, Signalled, KeyboardInterrupt):  # the first is of a plug-in that this one called
             raise
-        except (Exception, SystemExit) as error:
+        except BaseException as error:
             frames = list(walk_tb(error.__traceback__))[::-1]
-            if isinstance(error, SystemExit) and not self.place(frames[:1]):
-                raise  # a signal's, which only happened to arrive here
-            what = f"{type(error).__name__}: {error}".removesuffix(": ")[:LONGEST]
+            what = f"{type(error).__name__}: {error}".removesuffix(": None").removesuffix(": ")[:LONGEST]
             if isinstance(error, ModuleNotFoundError):
                 what += ". Install it here; on a device, list it under `packages`"
             raise PluginError(f"{self} failed{self.place(frames) or self._at(self.code)}: {what}") from error
@@ -108,7 +109,7 @@ class Plugin:
     def ask(self, check: Callable[[Any], T], function: Callable[..., Any], *arguments: Any) -> T:
         """Call it, and pass its answer through `check`, which raises to say what is wrong with that."""
         answer = self.run(function, *arguments)
-        if inspect.isgenerator(answer):
+        if isinstance(answer, Iterator):  # whose code has yet to run
             answer = self.run(list, answer)
         return self.judge(check, answer, function)
 
@@ -116,7 +117,9 @@ class Plugin:
         """Pass through `check` something that this function of the plug-in's has made."""
         try:
             return check(answer)
-        except Exception as error:
+        except (Signalled, KeyboardInterrupt):
+            raise
+        except BaseException as error:
             place = self._at(function) or self._at(self.code)
             raise PluginError(f"{self} gave nonsense{place}: {str(error)[:LONGEST]}") from None
 
@@ -163,5 +166,6 @@ class Plugin:
             self.use.sha256 or split(self.use.name)
         ):  # a package may be unpinned
             raise outdated(self.kind, self.use, source.sha256)
+        self.source = source
         self._files = {str(place): name for name, place in source.places.items()}
         return source

@@ -11,8 +11,9 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path, PurePath
 
+from testbed.hiding import OURS
 from testbed.plugins.kinds import PluginError
-from testbed.plugins.sources import OURS, Source, read_source
+from testbed.plugins.sources import Source, read_source
 from testbed.schema.plugins import PluginUse
 
 FOLDER = "code"  # in an agent's configuration

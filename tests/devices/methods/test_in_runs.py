@@ -59,6 +59,20 @@ class Wide:
     [
         *((kind, "1 / 0", "failed at mine.py:NEXT: ZeroDivisionError: division by zero") for kind in LINES),
         ("selector", "raise SystemExit(3)", "failed at mine.py:NEXT: SystemExit: 3"),
+        (
+            "selector",
+            "__import__('argparse').ArgumentParser().exit()",
+            "failed at mine.py:NEXT: SystemExit: 0",
+        ),
+        ("model", "raise __import__('asyncio').CancelledError", "failed at mine.py:NEXT: CancelledError"),
+        ("selector", "return map(__import__('sys').exit, [4])", "failed at mine.py:LINE: SystemExit: 4"),
+        ("selector", "return ''", "gave nonsense at mine.py:LINE: a selector must return a list of indices"),
+        ("selector", "return {0: False}", "gave nonsense at mine.py:LINE: a selector must return a list"),
+        (
+            "selector",
+            "return [0, 0]",
+            "gave nonsense at mine.py:LINE: a selector must return each index once",
+        ),
         ("selector", "np.linalg.inv(np.zeros((2, 2)))", "failed at mine.py:NEXT: LinAlgError"),
         (
             "selector",
@@ -118,6 +132,19 @@ def test_one_that_fails_ends_the_run_and_every_car_stops(tmp_path, kind, fault, 
 def test_a_mistake_is_refused_with_its_place_before_the_run(tmp_path, line, message):
     with pytest.raises(InputError, match=rf"s\.yaml:3: {line.partition(':')[0]}: .*{re.escape(message)}"):
         PluginLab(tmp_path).write("mine.py", FAULTY).plan(line)
+
+
+def test_a_package_may_repeat_an_index_but_may_not_give_a_mask(tmp_path, monkeypatch):
+    lab = PluginLab(tmp_path).install(
+        "[smc_testbed.selectors]\ntwice = lab_picks:twice\nmask = lab_picks:mask"
+    )
+    code = """
+        def twice(problem): return 2 * list(range(len(problem.names)))
+        def mask(problem): return [1] * len(problem.names)
+    """
+    monkeypatch.syspath_prepend(lab.write("lab_picks.py", code).folder)
+    assert len(lab.rig("selector: twice", "duration: 0.3").of(Estimate)[-1].payments) == 3
+    assert "not the mask [1, 1, 1]; use np.flatnonzero" in lab.rig("selector: mask").director.ended.reason
 
 
 def test_a_second_ctrl_c_ends_one_that_hangs(tmp_path):

@@ -1,7 +1,9 @@
 """What reading and replaying a recording may run."""
 
+import random
 import shutil
 
+import numpy as np
 import pytest
 
 from experiments.analysis.plugin_values import plugin_series
@@ -10,7 +12,7 @@ from experiments.replay.host import record_replay
 from experiments.storage.recorded_run import Run
 from testbed.errors import InputError
 from testbed.lab.opening import TEMPLATE
-from testbed.recording.record_kinds import Estimate
+from testbed.recording.record_kinds import Estimate, Notice
 from tests.plugin_labs import PluginLab
 from tests.support import command
 
@@ -44,6 +46,39 @@ def test_the_labs_own_plug_ins_replay_exactly_with_their_values(lab):
     assert ours == theirs and len(ours) == 3
     other = replay(run, selector="all", estimator="paper")
     assert not other.plan.plugins and not plugin_series(other)
+
+
+def test_the_global_generators_follow_the_seed_and_the_callers_are_left_alone(lab):
+    code = """
+        import random, numpy as np
+        def pick(problem):
+            return [i for i in range(len(problem.names)) if np.random.randn() + random.random() > 0.5]
+        class Steer:
+            def __init__(self, device): pass
+            def steer(self, state, course): return 0.16 + (np.random.rand() + random.random()) / 100
+    """
+    lab.write("luck.py", code)
+    lines, bought = ("selector: luck.py:pick", "controller: luck.py:Steer", "duration: 0.5"), []
+    for own, seed in enumerate((0, 0, 1)):
+        np.random.seed(own), random.seed(own), np.random.randn()
+        run = lab.run(*lines, f"seed: {seed}")
+        bought.append([one.payments for one in run.messages(Estimate)])
+        assert np.random.randn(3).tolist() == np.random.RandomState(own).randn(4)[1:].tolist()
+        assert random.random() == random.Random(own).random()
+    assert bought[0] == bought[1] != bought[2]
+    again = replay(run)
+    assert again.messages(Estimate) == run.messages(Estimate) and not again.messages(Notice)
+
+
+def test_a_generator_with_no_seed_and_a_replay_that_departs_are_warned_of(lab, capsys):
+    code = (
+        "import random\ndef f(p): return [i for i in range(len(p.names)) if random.Random().random() > 0.5]"
+    )
+    run = lab.write("loose.py", code).run("selector: loose.py:f", "duration: 0.6")
+    assert "no seed at loose.py:2" in capsys.readouterr().err
+    (notice,) = replay(run).messages(Notice)
+    assert "target's replay departs from the recording" in notice.text
+    assert not replay(run, prices=["north=3"]).messages(Notice)
 
 
 def test_a_file_that_has_changed_runs_only_if_the_user_names_it(lab, capsys):

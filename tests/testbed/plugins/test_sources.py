@@ -1,10 +1,12 @@
 """What counts as a plug-in's source, and how it is run."""
 
 import hashlib
+import signal
 import sys
 
 import pytest
 
+from testbed.lab.process_startup import _leave
 from testbed.plugins import Context, PluginError, shelf
 from testbed.plugins.kinds import Kind
 from testbed.plugins.pinning import pin
@@ -104,12 +106,67 @@ def test_a_file_may_have_any_name(lab, name):
         ("f = 1\nraise SystemExit", "m.py:f", "failed at m.py:2: SystemExit$"),
         ("FILES = ['../x']\nf = 1", "m.py:f", "m.py:1: FILES lists"),
         ("FILES = ['x.npy']\nf = 1", "m.py:f", "cannot read .*x.npy"),
+        ("FILES = 'x.npy'\nf = 1", "m.py:f", "m.py:1: FILES lists"),
+        ("FILES = sorted(['x.npy'])\nf = 1", "m.py:f", "m.py:1: FILES lists"),
+        ("FILES = []\nFILES += ['x.npy']\nf = 1", "m.py:f", "m.py:2: FILES lists"),
+        ("FILES = []\nFILES.append('x.npy')\nf = 1", "m.py:f", "m.py:2: FILES lists"),
+        ("class f:\n FILES = ['x.npy']", "m.py:f", "m.py:2: FILES lists"),
+        ("import runpy\nf = runpy.run_path('shared.py')", "m.py:f", "m.py:2: a file that is run by its path"),
+        ("import importlib\nf = importlib.import_module('SHARED'.lower())", "m.py:f", "`import shared`"),
+        (
+            "import argparse\nf = argparse.ArgumentParser().parse_args(['-x'])",
+            "m.py:f",
+            "m.py:2: SystemExit: 2",
+        ),
         ("", "nobody", "unknown selector 'nobody'"),
     ],
 )
 def test_a_mistake_is_explained(lab, text, name, message):
     with pytest.raises(PluginError, match=message):
         Plugin(KIND, pinned(lab.write("m.py", text), name))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "import importlib.util\ndef f(): return importlib.util and importlib.import_module('hh').K",
+        "from importlib import import_module\ndef f(): return import_module('.hh', __package__).K",
+        "def f(): return __import__('hh').K",
+        "import importlib\nFILES: list[str] = ['hh.py']\ndef f(): return importlib.import_module(2 * 'h').K",
+    ],
+)
+def test_a_module_that_is_imported_by_name_runs_as_it_was_pinned(lab, text):
+    uses = [pinned(lab.write("m.py", text).write("hh.py", f"K = {k}"), "m.py:f") for k in (1, 2)]
+    assert [Plugin(KIND, use).code() for use in uses] == [1, 2]
+
+
+def test_a_module_of_the_labs_on_the_path_is_refused_unless_it_is_in_a_venv(lab, monkeypatch):
+    for folder, name in (("lib", "lab_stray"), ("env/lib/site-packages", "lab_library")):
+        monkeypatch.syspath_prepend(lab.write(f"{folder}/{name}.py", "def g(): return 1").folder / folder)
+    lab.write("ideas/m.py", "from lab_library import g\nimport lab_stray\nf = g")
+    with pytest.raises(PluginError, match=r"m.py:2: .*lib/lab_stray.py is the lab's.*`import lib.lab_stray`"):
+        Plugin(KIND, pinned(lab, "ideas/m.py:f"))
+    lab.write("ideas/m.py", "import lib.lab_stray\nf = lib.lab_stray.g")
+    assert Plugin(KIND, pinned(lab, "ideas/m.py:f")).code() == 1
+
+
+def test_a_helpers_files_are_held_to_the_same_form_and_a_packages_are_not(lab, monkeypatch):
+    lab.write("lab_lists.py", "FILES = list('ab')\ndef f(): return 1").write(
+        "m.py", "import lab_lists\nf = 1"
+    )
+    with pytest.raises(PluginError, match=r"lab_lists\.py:1: FILES lists"):
+        Plugin(KIND, pinned(lab, "m.py:f"))
+    monkeypatch.syspath_prepend(lab.install("[smc_testbed.selectors]\nlists = lab_lists:f").folder)
+    assert Plugin(KIND, pinned(lab, "lists")).code() == 1
+
+
+def test_a_signal_that_arrives_in_a_plug_in_is_not_its_failure(lab):
+    code = "import signal\ndef f(): signal.raise_signal(signal.SIGUSR1)"
+    plugin = Plugin(KIND, pinned(lab.write("m.py", code), "m.py:f"))
+    before = signal.signal(signal.SIGUSR1, _leave)
+    with pytest.raises(SystemExit, match="0"):
+        plugin.run(plugin.code)
+    signal.signal(signal.SIGUSR1, before)
 
 
 def test_a_file_as_windows_saves_it_runs_or_is_explained(lab):
