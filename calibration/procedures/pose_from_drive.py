@@ -50,7 +50,7 @@ def calibrate_from_runs(runs: list[Run], name: str) -> Result:
     }
     backends = ", ".join(sorted({run.manifest.backend for run in runs}))
     method = f"a drive on the {backends} backend"
-    calibration = camera_calibration(method, camera_frame(devices[0]), drive.pose, fit.deviations, evidence)
+    calibration = camera_calibration(method, camera_frame(devices[0]), drive.pose, drive.deviations, evidence)
     calibration = replace(
         calibration,
         time_offset=drive.time_offset,

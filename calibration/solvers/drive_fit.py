@@ -26,6 +26,7 @@ REACH = 0.25  # how far from the target's middle its detection may be
 GUESSES, JUDGES = 400, 300  # random triples tried, and the detections that judge each
 ROUNDS = 3
 MAX_SCATTER = 0.15  # RMS; detections that merely happen to lie within REACH scatter more
+STEADY = 0.0015  # rad, about a pixel: an error of bearing that all sightings share, so no scatter shows it
 LIMITS = {
     "x": 0.025,
     "y": 0.025,
@@ -51,6 +52,12 @@ class DriveFit:
     places: Array  # of the target at each
     fit: Fit  # of position, rotation and time offset; residuals in metres
     surfaces: dict[str, Surface]  # of each car that was seen often enough
+
+    @property
+    def deviations(self) -> Array:
+        """The fit's, with what a steady error of the lens or of the boxes would add to the position's."""
+        distance = np.median(np.linalg.norm(self.places - self.pose.position, axis=1))
+        return np.hypot(self.fit.deviations, np.r_[[STEADY * distance] * 3, np.zeros(4)])
 
 
 def fit_drives(drives: list[Drive]) -> DriveFit:
