@@ -1,5 +1,6 @@
 """The `testbed` command."""
 
+import os
 import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -8,9 +9,12 @@ import typer
 
 from testbed.cli import BackendOption, InventoryOption, new_app, run_app, say
 from testbed.errors import InputError, LabError
+from testbed.lab import latch
 
 if TYPE_CHECKING:
     from testbed.lab.estop import Answer
+
+NOWHERE = "there is no lab in or above {}. Go to its folder, or give --inventory."
 
 app = new_app()
 
@@ -77,23 +81,13 @@ def estop(
 
     Example: testbed estop, and later: testbed estop --release
     """
-    from testbed.lab import latch
-
-    named = inventory or Path()
-    here = (named if named.is_dir() else named.parent).absolute()
-    if not here.is_dir():
-        raise InputError(f"there is no folder {here}, so nothing was done. Correct --inventory.")
-    labs = latch.labs_around(here, or_latched=release) if inventory is None else [here]
-    nowhere = f"there is no lab in or above {here}. Go to its folder, or give --inventory."
     if release:
-        if not labs:
-            raise LabError(f"nothing was released: {nowhere}")
-        for folder in labs:
+        for folder in _labs_to_release(inventory):
             latch.release(folder)
         print("The emergency stop is released. No car moves until a run is started.")
         return
-    who, failures = latch.signature("testbed estop"), [] if labs else [f"NO CAR WAS STOPPED: {nowhere}"]
-    for folder in labs or [here]:  # with no inventory, the packaged lab may be about to run from here
+    who, (labs, failures) = latch.signature("testbed estop"), _labs_to_stop(inventory)
+    for folder in labs or ([] if inventory else [Path()]):  # the packaged lab may be about to run from here
         try:
             latch.set_latch(folder, who)
         except OSError as error:
@@ -105,6 +99,39 @@ def estop(
     if failures:
         raise LabError("\n".join(failures))
     print("Runs are refused until `testbed estop --release`.")
+
+
+def _absolute(named: Path) -> Path:
+    """Without `..`. An inventory that is a link belongs to the folder that the link is in."""
+    if os.path.isdir(named):  # noqa: PTH112 - pathlib raises for a closed folder
+        return Path(os.path.realpath(named))
+    return Path(os.path.realpath(named.parent), named.name)
+
+
+def _labs_to_stop(inventory: Path | None) -> tuple[list[Path], list[str]]:
+    """The labs, and what went wrong in finding them. A slip in --inventory must still stop the cars."""
+    if inventory is None:
+        labs = latch.labs_around(Path.cwd())
+        return labs, [] if labs else [f"NO CAR WAS STOPPED: {NOWHERE.format(Path.cwd())}"]
+    if lab := latch.lab_named(named := _absolute(inventory)):
+        return [lab], []
+    slip = f"{inventory} is neither a lab's inventory nor its folder"
+    if labs := latch.labs_around(named) or latch.labs_around(Path.cwd()):
+        instead = f"so the stop went to the lab in {' and '.join(map(str, labs))}"
+        return labs, [f"{slip}, {instead}. If you meant another, IT WAS NOT STOPPED: correct --inventory."]
+    return [], [f"NO CAR WAS STOPPED: {slip}, and there is no lab around it or here. Correct --inventory."]
+
+
+def _labs_to_release(inventory: Path | None) -> list[Path]:
+    """Unlike a stop, a release never goes to a lab that may not be the one that was meant."""
+    if inventory is None:
+        if labs := latch.labs_around(Path.cwd(), or_latched=True):
+            return labs
+        raise LabError(f"nothing was released: {NOWHERE.format(Path.cwd())}")
+    named = _absolute(inventory)
+    if lab := latch.lab_named(named) or (named if latch.engaged(named) else None):
+        return [lab]
+    raise InputError(f"there is no lab at {inventory}, so nothing was done. Correct --inventory.")
 
 
 def _list_confirmations(answers: "list[Answer]") -> list[str]:

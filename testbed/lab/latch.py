@@ -5,6 +5,7 @@ Only the standard library is imported, so that the latch is set before anything 
 
 import getpass
 import os
+import re
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
@@ -64,3 +65,29 @@ def labs_around(here: Path, *, or_latched: bool = False) -> list[Path]:
             if any(entry.is_dir() or or_latched for entry in (folder / STATE_NAME).iterdir()):
                 labs.append(folder)
     return labs
+
+
+def lab_named(named: Path) -> Path | None:
+    """The folder of the lab that this is the inventory or the folder of, however broken that inventory is."""
+    with suppress(OSError):
+        if named.is_dir():
+            known = named in labs_around(named) or any(map(_is_inventory, named.glob("*.y*ml")))
+            return named if known else None
+        if _is_inventory(named):
+            return named.parent
+    return None
+
+
+def _is_inventory(file: Path) -> bool:
+    has_run = any(
+        state.name.rpartition("-")[0] == file.stem for state in (file.parent / STATE_NAME).glob("*-*")
+    )
+    return file.is_file() and (
+        has_run or file.name == INVENTORY_NAME or bool(re.search(rb"(?m)^devices *:", _head(file)))
+    )
+
+
+def _head(file: Path) -> bytes:
+    with suppress(OSError), file.open("rb") as stream:
+        return stream.read(100_000)
+    return b""

@@ -116,10 +116,33 @@ def test_the_lock_names_its_holder_and_frees_itself_when_that_dies(tmp_path):
 
 def test_estop_given_a_labs_folder_stops_that_lab_and_refuses_a_missing_one(tmp_path):
     (tmp_path / "lab").mkdir()
+    (tmp_path / "lab/mine.yaml").write_text("version: 1\ndevices: [")
     assert command("testbed", "estop", "--inventory", "lab", cwd=tmp_path).returncode == 0
     assert estop.engaged(tmp_path / "lab") and not estop.engaged(tmp_path)
     missing = command("testbed", "estop", "--release", "--inventory", "lap/inventory.yaml", cwd=tmp_path)
     assert missing.returncode == 2 and "nothing was done" in missing.stderr
+
+
+@pytest.mark.parametrize(
+    ("named", "cwd", "stopped", "status"),
+    [
+        ("lab/runs/../inventory.yaml", ".", ["lab"], 0),
+        ("lab/runs", ".", ["lab"], 1),
+        ("lab/runs/scenario.yaml", ".", ["lab"], 1),
+        ("lab/inventroy.yaml", ".", ["lab"], 1),
+        ("../lap/inventory.yaml", "lab", ["lab"], 1),
+        ("../../empty/nothing.yaml", "lab/runs", ["lab"], 1),
+        ("empty", ".", [], 1),
+    ],
+)
+def test_estop_given_no_lab_stops_the_one_around_and_fails(tmp_path, named, cwd, stopped, status):
+    for folder in ("lab/runs", "empty"):
+        (tmp_path / folder).mkdir(parents=True)
+    (tmp_path / "lab/inventory.yaml").touch()
+    (tmp_path / "lab/runs/scenario.yaml").write_text("speed: 1")
+    done = command("testbed", "estop", "--inventory", named, cwd=tmp_path / cwd)
+    assert done.returncode == status and ("neither a lab's inventory" in done.stderr) == bool(status)
+    assert [latch.parents[1].name for latch in tmp_path.rglob("estop")] == stopped
 
 
 def test_estop_finds_the_lab_from_inside_it_and_latches_whatever_else_is_broken(tmp_path):
