@@ -41,6 +41,7 @@ def main(
     """
     from calibration.common.saving import FOLDER, inventory_line, save
     from calibration.procedures.car_drive import measure_car
+    from calibration.solvers.car_fit import LOWER_BOUND
     from experiments.running.interruption import latching
     from testbed.lab.opening import open_lab
 
@@ -66,8 +67,9 @@ def main(
         print(json.dumps(figures))
         say(use)
     else:
+        units = PRINTED | ({"braking": "m/s² or more"} if calibration.fit[LOWER_BOUND] else {})
         print(
-            *(f"  {key:14}{str(value).lower()} {PRINTED[key]}".rstrip() for key, value in figures.items()),
+            *(f"  {key:14}{str(value).lower()} {units[key]}".rstrip() for key, value in figures.items()),
             use,
             sep="\n",
         )

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from calibration.common.saving import today
 from calibration.procedures.car_course import STAIR, STAIRS, course
-from calibration.solvers.car_fit import Drive, check_nudge, fit_car
+from calibration.solvers.car_fit import LOWER_BOUND, Drive, check_nudge, fit_car
 from calibration.solvers.car_plot import plot_fit
 from devices.readings import DriveReading, ImuReading
 from devices.uart.registry import steering_range
@@ -38,7 +38,14 @@ def measure_car(lab: Lab, name: str, centre: complex | None, fast: bool) -> tupl
         fit = fit_car(_drive(lab, laps, name, fast), STAIR * STAIRS)
     except LabError as error:
         raise type(error)(f"{name} was not calibrated: {error}") from None
-    if (braking := fit.figures.braking or device.braking) < device.braking:
+    braking = fit.figures.braking or device.braking
+    if fit.evidence[LOWER_BOUND]:
+        say(
+            f"warning: {name}'s braking of {braking:g} m/s² is only a lower bound, since its stops from "
+            f"{np.nanmax(fit.speed[2]):.2f} m/s did not show the limit of its brakes. The guard will "
+            f"count on {min(braking, device.braking):g}."
+        )
+    elif braking < device.braking:
         say(
             f"warning: {name} brakes at {braking:g} m/s², so the guard will count on that, not on "
             f"{device.braking:g}."

@@ -6,6 +6,7 @@ are limited. Distances and turns over short spans are compared, so no noisy pose
 
 import cmath
 import math
+from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
@@ -23,6 +24,8 @@ MOVED = 0.01  # m in a nudge
 CREEPING = 0.008  # m/s
 GAINS, MOST_TRIM, MOST_DELAY = (0.5, 2.0), 0.3, 0.5
 WORST_SPEED, WORST_STEERING = 0.08, 0.06  # RMS misfits, in m/s and rad, beyond which the model does not hold
+HARDER, EVIDENT = 1.2, 30.0  # braking is known if this much more would worsen χ² by so much
+LOWER_BOUND = "braking_is_lower_bound"
 OPTIONS = "Correct `drive.options` or the board's own settings"
 
 
@@ -112,7 +115,7 @@ def fit_car(drive: Drive, top_stair: float) -> Fit:
         raise LabError(f"ground truth covers only {grid.seen.mean():.0%} of the drive. Try another --centre.")
     whole = _spans(grid.seen.astype(float)) == SPAN
     dead_band = _dead_band(drive, top_stair)
-    speed_gain, motor_delay, braking, speeds = _fit_motor(grid, drive, dead_band, whole)
+    speed_gain, motor_delay, braking, at_least, speeds = _fit_motor(grid, drive, dead_band, whole)
     steering_gain, trim, servo_delay, angles = _fit_servo(grid, drive, whole)
     speed_error = float(np.sqrt(np.nanmean((speeds[1] - speeds[2]) ** 2)))
     steering_error = float(np.sqrt(np.nanmean((angles[1] - angles[2]) ** 2)))
@@ -146,6 +149,7 @@ def fit_car(drive: Drive, top_stair: float) -> Fit:
         "servo_delay": servo_delay,
         "speed_rms": speed_error,
         "steering_rms": steering_error,
+        LOWER_BOUND: float(at_least),
     }
     time = (np.arange(len(whole)) + 0.5) * SPAN * STEP
     return Fit(figures, {key: round(value, 4) for key, value in evidence.items()}, time, speeds, angles)
@@ -175,8 +179,11 @@ def _dead_band(drive: Drive, top_stair: float) -> float:
 
 def _fit_motor(
     grid: _Grid, drive: Drive, dead_band: float, whole: Array
-) -> tuple[float, float, float, Array]:
-    """The gain, the delay, the hardest braking that was seen, and the speeds."""
+) -> tuple[float, float, float, bool, Array]:
+    """The gain, the delay, the hardest braking that was seen, whether it may brake harder, and the speeds.
+
+    A slow car's stop is all lag, and never reaches the limit of its brakes.
+    """
     told = drive.commands[:, 1]
 
     def speeds(parameters: Array) -> Array:
@@ -191,18 +198,29 @@ def _fit_motor(
         ends = speeds(parameters)
         return np.asarray((_spans((ends[1:] + ends[:-1]) / 2) / SPAN - true)[whole.astype(bool)])
 
+    def with_brakes(others: Array, most_down: float) -> Array:
+        return misfit(np.append(others, most_down))
+
     true = _spans(grid.ahead) / (SPAN * STEP)
     bounds = [0.05, 0, 0.005, 0.2, 0.2], [10, 1, 1, 30, 30]
-    best = least_squares(misfit, [1, 0.03, 0.08, 2, 2], bounds=bounds, loss="soft_l1", f_scale=0.03).x
-    fitted = speeds(best)
+    solve = partial(least_squares, loss="soft_l1", f_scale=0.03)
+    start = np.array([1, 0.03, 0.08, 2, 2])
+    for _ in range(4):  # weak brakes with a short lag can be a false minimum, which harder ones lead out of
+        solution = solve(misfit, start, bounds=bounds)
+        best, fitted = solution.x, speeds(solution.x)
+        # Over a twentieth of a second, since a lag's first instant says little about a stop.
+        braking = float((fitted[:-5] - fitted[5:]).max() / (5 * STEP))
+        harder = solve(with_brakes, best[:4], bounds=[end[:4] for end in bounds], args=[HARDER * braking])
+        if (worse := len(solution.fun) * (harder.cost / solution.cost - 1)) > -EVIDENT:
+            break
+        start = np.append(harder.x, min(HARDER * braking, bounds[1][4]))
     rows = [
         _spans(grid.commanded(told)) / SPAN,
         np.where(whole, true, np.nan),
         _spans(fitted[1:] + fitted[:-1]) / SPAN / 2,
     ]
-    # Over a twentieth of a second, since a lag's first instant says little about a stop.
-    braking = float((fitted[:-5] - fitted[5:]).max() / (5 * STEP))
-    return float(best[0]), float(best[1] + best[2]), braking, np.array(rows)
+    at_least = best[4] > HARDER * braking or worse < EVIDENT
+    return float(best[0]), float(best[1] + best[2]), braking, bool(at_least), np.array(rows)
 
 
 def _fit_servo(grid: _Grid, drive: Drive, whole: Array) -> tuple[float, float, float, Array]:

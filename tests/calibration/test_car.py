@@ -127,3 +127,12 @@ def test_a_file_that_does_not_fit_the_car_is_refused(old, new, why):
     Path("inventory.yaml").write_text(text.replace("# calibration: calibrations/target-", "calibration: "))
     with pytest.raises(InputError, match=why):
         open_lab().check_files()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("braking", "shown"), [(4, False), (1.5, True)])
+def test_a_slow_cars_braking_is_right_or_called_a_lower_bound(braking, shown, capsys):
+    lab = lone_car({"speed_gain": 0.8, "dead_band": 0.2, "braking": braking}, max_speed=0.4)
+    found = measure_car(lab, "target", None, True)[0]
+    assert ("only a lower bound" in capsys.readouterr().err) == found.fit["braking_is_lower_bound"] != shown
+    assert (0.8 * braking if shown else 0) < found.figures.braking < (1.2 if shown else 1) * braking
