@@ -3,7 +3,7 @@
 import cmath
 import math
 from collections import deque
-from itertools import combinations
+from itertools import combinations, pairwise
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from devices.control import Track
 from testbed.bus.messages import Truth
 from testbed.geometry import MAX_GAP, wrap
-from testbed.schema.inventory import USUAL_TIMEOUT
+from testbed.schema.inventory import USUAL_TIMEOUT, CarSize
 from testbed.schema.plan import Plan
 
 REACTION = 0.1  # from a verdict here to the brakes: one heartbeat, the link and the board
@@ -19,7 +19,9 @@ LINK = 0.02  # the part of it before the board
 CLEARANCE = 0.05
 STANDING = 0.05  # m/s; marker noise alone gives about a tenth of this
 SPINNING = 0.6  # rad/s, likewise
-FRAMES = 4  # in a row, which give three velocities, of which one bad pose cannot spoil the median
+FRAMES = 4  # which give three velocities, of which one bad pose cannot spoil the median
+BRIDGED = 0.35  # frames this far apart still tell one story, if the time-out allows
+EXPECTED = 0.03  # a lone pose after a gap counts only this near to where the earlier ones put the car
 BLIND = 0.15  # a car's place is only a projection when its pose is this old
 NUDGE, NUDGE_TURN = 0.02, 0.1  # beyond these, a car that should stand has been handled
 REST = 1.0  # for the hand to leave, and for the fixes that align the IMU to be of the standing car
@@ -42,7 +44,7 @@ class Seen(Struct, frozen=True):
         return shifted or abs(wrap(self.yaw - other.yaw)) > NUDGE_TURN
 
 
-class _Motion(Struct, frozen=True):
+class Motion(Struct, frozen=True):
     """A car now, and the straight run that it needs to stop, since a stop also centres the wheels."""
 
     position: complex
@@ -113,6 +115,7 @@ class Guard:
         self._plan = plan
         self._bounds = {name: Bounds(plan, name) for name in plan.cars}
         self._frames = {name: deque[Seen](maxlen=FRAMES) for name in plan.devices}
+        self._bridged = min(BRIDGED, plan.safety.truth_timeout)
         self._put_down: dict[str, Seen] = {}  # where each car came to be, and when
 
     def see(self, truth: Truth) -> None:
@@ -124,7 +127,7 @@ class Guard:
             position, span = complex(x, y), time - frames[-1].time if frames else math.inf
             if span <= 0.0:
                 continue
-            if span > MAX_GAP:
+            if span > self._bridged:
                 frames.clear()
                 frames.append(Seen(time, position, yaw, z))
             else:
@@ -134,7 +137,10 @@ class Guard:
             if name not in self.cars:
                 self.cars[name], self._put_down[name] = frames[-1], replace(frames[-1], time=-math.inf)
             elif len(frames) == FRAMES:
-                seen = self.cars[name] = _consensus(frames)
+                seen = _consensus(frames) if time - frames[0].time <= MAX_GAP else _across_gaps(frames)
+                if span > MAX_GAP and abs(seen.position - position) > EXPECTED:
+                    continue
+                self.cars[name] = seen
                 if seen.moved_from(self._put_down[name]):
                     self._put_down[name] = seen
 
@@ -147,6 +153,10 @@ class Guard:
             if name not in self.cars
             or now - min(self._frames[name][-1].time, self.cars[name].time + BLIND) >= timeout
         ]
+
+    def glimpsed(self, name: str) -> bool:
+        """Whether poses of a car have come since it was last placed, but too few to place it by."""
+        return name in self.cars and self._frames[name][-1].time > self.cars[name].time
 
     def blind(self, now: float) -> list[str]:
         """The driving cars whose place is only projected."""
@@ -192,7 +202,8 @@ class Guard:
             if breach := bounds.breach(motion.position, motion.direction, motion.run):
                 return [name], f"{name} was leaving {breach[0]}: it was {motion}, which would {breach[1]}"
         for a, b in combinations(motions, 2):
-            if (gap := self._closing(a, motions[a], b, motions[b])) is not None:
+            sizes = self._plan.devices[a].size, self._plan.devices[b].size
+            if (gap := closing(sizes, motions[a], motions[b])) is not None:
                 a, b = sorted((a, b), key=lambda name: -motions[name].speed)
                 return [a, b], (
                     f"{a} was closing on {b}: it was {motions[a]}, and {b} was {motions[b]}, which would "
@@ -200,38 +211,37 @@ class Guard:
                 )
         return None
 
-    def _motion(self, name: str, now: float) -> _Motion:
+    def _motion(self, name: str, now: float) -> Motion:
         car = self.cars[name]
         time, position, velocity = car.time, car.position, car.velocity
         speed, direction = abs(velocity), cmath.rect(1, car.yaw)
         gone = name not in self._plan.cars and now - time >= self._plan.safety.truth_timeout
         if speed < STANDING or gone:  # a parked car stays where it was seen
-            return _Motion(position, direction, 0j, 0.0)
+            return Motion(position, direction, 0j, 0.0)
         run = braking_distance(self._plan, name, speed, now - time)
-        return _Motion(position, direction, velocity * run / speed, speed)
+        return Motion(position, direction, velocity * run / speed, speed)
 
-    def _closing(self, a: str, first: _Motion, b: str, second: _Motion) -> float | None:
-        """The gap between two cars, each taken as three discs, if it gets too small as they come to rest."""
-        sizes = self._plan.devices[a].size, self._plan.devices[b].size
-        shift = second.run - first.run
-        if (
-            not shift
-            or abs(second.position - first.position) > abs(shift) + sizes[0].length + sizes[1].length
-        ):
-            return None
-        discs = [
-            [
-                motion.position + (along - size.overhang) * motion.direction
-                for along in (size.width / 2, size.length / 2, size.length - size.width / 2)
-            ]
-            for motion, size in zip((first, second), sizes, strict=True)
-        ]
-        touching = (sizes[0].width + sizes[1].width) / 2
-        for gap in (there - here for here in discs[0] for there in discs[1]):
-            nearest = min(-(gap / shift).real, 1.0)
-            if nearest > 0 and (left := abs(gap + nearest * shift) - touching) < CLEARANCE:
-                return left
+
+def closing(
+    sizes: tuple[CarSize, CarSize], first: Motion, second: Motion, clearance: float = CLEARANCE
+) -> float | None:
+    """The gap between two cars, each taken as three discs, if it gets too small as they come to rest."""
+    shift = second.run - first.run
+    if not shift or abs(second.position - first.position) > abs(shift) + sizes[0].length + sizes[1].length:
         return None
+    discs = [
+        [
+            motion.position + (along - size.overhang) * motion.direction
+            for along in (size.width / 2, size.length / 2, size.length - size.width / 2)
+        ]
+        for motion, size in zip((first, second), sizes, strict=True)
+    ]
+    touching = (sizes[0].width + sizes[1].width) / 2
+    for gap in (there - here for here in discs[0] for there in discs[1]):
+        nearest = min(-(gap / shift).real, 1.0)
+        if nearest > 0 and (left := abs(gap + nearest * shift) - touching) < clearance:
+            return left
+    return None
 
 
 def _consensus(frames: deque[Seen]) -> Seen:
@@ -249,6 +259,27 @@ def _consensus(frames: deque[Seen]) -> Seen:
         last.yaw + _median(wrap(b.yaw + rate * bd - last.yaw), wrap(c.yaw + rate * cd - last.yaw), 0.0),
         _median(b.height, c.height, last.height),
         velocity * cmath.rect(1.0, rate * (last.time - a.time) * 0.5),  # the median is of the middle
+        rate,
+    )
+
+
+def _across_gaps(frames: deque[Seen]) -> Seen:
+    """The same for frames that lie far apart, each of which is carried forward along the car's arc."""
+    _, b, c, last = frames
+    rate = _median(b.turn_rate, c.turn_rate, last.turn_rate)
+    velocity = _middle(
+        *(
+            one.velocity * cmath.rect(1.0, rate * (last.time - (before.time + one.time) / 2))
+            for before, one in pairwise(frames)
+        )
+    )
+    ages = [(one, last.time - one.time) for one in (b, c, last)]
+    return Seen(
+        last.time,
+        _middle(*(one.position + velocity * cmath.rect(age, -rate * age / 2) for one, age in ages)),
+        last.yaw + _median(*(wrap(one.yaw + rate * age - last.yaw) for one, age in ages)),
+        _median(b.height, c.height, last.height),
+        velocity,
         rate,
     )
 

@@ -16,15 +16,20 @@ class Trim:
 
     def __init__(self, figures: CarFigures) -> None:
         self._figures = figures
+        self._slowest = (
+            (figures.dead_band + ABOVE_DEAD_BAND) * figures.speed_gain if figures.dead_band else 0.0
+        )
+
+    def driven(self, speed: float) -> float:
+        """How fast the car goes when this is wanted: a speed in its dead band is raised above that."""
+        return math.copysign(self._slowest, speed) if 0.0 < abs(speed) < self._slowest else speed
 
     def command(self, wanted: DriveCommand) -> DriveCommand:
         """What to tell the board. A stop stays the board's own stop."""
         figures = self._figures
         if not (wanted.speed or wanted.steering):
             return wanted
-        speed = wanted.speed / figures.speed_gain
-        if speed and figures.dead_band:
-            speed = math.copysign(max(abs(speed), figures.dead_band + ABOVE_DEAD_BAND), speed)
+        speed = self.driven(wanted.speed) / figures.speed_gain
         steering = (wanted.steering - figures.steering_trim) / figures.steering_gain
         return DriveCommand(speed, steering, wanted.acceleration)
 

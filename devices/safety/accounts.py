@@ -15,6 +15,7 @@ from testbed.geometry import MAX_GAP, Pose, wrap
 KEPT = 4.5  # seconds; the longest window, and the braking before it
 LONGEST_GAP = 0.4  # across which the way that a car took can still be told
 LAGS = (0.0, 0.05, 0.1, 0.15, 0.2)  # of a car behind its commands; the most favourable one counts
+HALF_STEP = 0.026  # no pose is further than this from a report
 POSES = 120  # kept for the reports that are still on their way
 
 
@@ -65,7 +66,7 @@ class Accounts:
         """Add each report that ground truth has caught up with."""
         while self._waiting and self._seen and self._waiting[0].time <= self._seen[-1]:
             own = self._waiting.popleft()
-            if (sight := self._sight_at(own.time)) is not None:
+            if (sight := self._sight_at(own.time) or self._glimpse_at(own.time)) is not None:
                 self._add(own, sight)
                 yield self.moments[-1]
 
@@ -100,7 +101,7 @@ class Accounts:
             bend = wrap(sight.yaw - last.sight.yaw)
             chord = (sight.position - last.sight.position) * cmath.rect(1, -last.sight.yaw - bend / 2)
             way, turn = last.way + chord * (bend / 2 / math.sin(bend / 2) if bend else 1), last.turn + bend
-        if own.yaws and (then := self._sight_at(min(own.yaw_time, own.time))):
+        if own.yaws and (then := self._sight_at(min(own.yaw_time, own.time), LONGEST_GAP)):
             error = wrap(own.yaw - then.yaw)
         self.moments.append(Moment(own.time, own, sight, way, turn, error))
         self._times.append(own.time)
@@ -112,12 +113,19 @@ class Accounts:
         a, b = self.moments[index - 1], self.moments[index]
         return a.own.steered + (b.own.steered - a.own.steered) * (time - a.time) / (b.time - a.time)
 
-    def _sight_at(self, time: float) -> Sight | None:
+    def _glimpse_at(self, time: float) -> Sight | None:
+        """Flickering markers may show between the reports only, and the car must still be checked."""
+        if self._times and time - self._times[-1] <= MAX_GAP:
+            return None
+        near = any(abs(seen - time) <= HALF_STEP for seen in self._seen)
+        return self._sight_at(time, LONGEST_GAP) if near else None
+
+    def _sight_at(self, time: float, gap: float = MAX_GAP) -> Sight | None:
         index = bisect_left(self._seen, time)
         if not 0 < index < len(self._seen):
             return None
         first, last = self._seen[index - 1], self._seen[index]
-        if last - first > MAX_GAP:
+        if last - first > gap:
             return None
         a, b, share = self._poses[index - 1], self._poses[index], (time - first) / (last - first)
         (x, y, _), (next_x, next_y, _), yaw = a.position, b.position, a.yaw

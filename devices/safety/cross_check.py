@@ -5,6 +5,7 @@ broken. The car reports its readings before any scripted fault is added, so thos
 """
 
 import cmath
+import re
 
 from devices.natnet.tracking import WRONG_AXIS
 from devices.safety.accounts import LAGS, Accounts, Moment
@@ -19,6 +20,11 @@ DOUBTS = 3  # more reports that disagree than agree, so that one bad pose or rea
 TILT = 0.2
 
 
+def names_a_finding(reason: str | None) -> bool:
+    """Whether an abort's reason holds one of the cross-check's sentences, which all begin alike."""
+    return re.search(r"ground truth and .+ disagree", reason or "") is not None
+
+
 class CrossCheck:
     """One driving car's. `finding` is set, for good, once its sources disagree."""
 
@@ -27,6 +33,7 @@ class CrossCheck:
         self.accounts = Accounts()
         self._name, self._device = name, plan.devices[name]
         self._measured = bool(plan.cars[name].moves)  # then its steering and IMU are what is being found out
+        self._calibrated = plan.cars[name].figures.braking is not None
         self._distance = DistanceCheck(name, plan, self.accounts)
         self._imu = ImuCheck(name, plan.noise.heading_variance)
         self._level: float | None = None
@@ -54,13 +61,19 @@ class CrossCheck:
         now, device = self.accounts.moments[-1], self._device
         true = (now.sight.position - since.sight.position) * cmath.rect(1, -since.sight.yaw)
         (x, y, heading), (x0, y0, heading0) = now.own.place, since.own.place
-        off = abs(true - complex(x - x0, y - y0) * cmath.rect(1, -heading0))
+        miss, speed = true - complex(x - x0, y - y0) * cmath.rect(1, -heading0), abs(since.own.speed)
+        slide = speed**2 / (2 * device.braking)
+        if now.own.counted is None and not self._calibrated:  # then nothing tells how long its stop was
+            ahead = cmath.rect(1, heading - heading0)
+            miss -= ahead * min(max((miss / ahead).real, 0.0), slide + speed * LAGS[2])
+        off = abs(miss)
         twist = abs(wrap(now.sight.yaw - since.sight.yaw - heading + heading0))
-        way = abs(now.own.told - since.own.told) + since.own.speed**2 / (2 * device.braking)
+        way = abs(now.own.told - since.own.told) + slide
         turn_slack = 0.3 * abs(heading - heading0) + way * MOST_TRIM / device.wheelbase
         if off < 0.04 + way * (0.3 + turn_slack / 2) and twist < 0.1 + turn_slack:
             return None
-        return f"it is {off:.2f} m and {twist:.2f} rad from where it should have come to rest"
+        advice = "" if self._calibrated else ". If nobody touched it, run `python -m calibration.car`"
+        return f"it is {off:.2f} m and {twist:.2f} rad from where it should have come to rest{advice}"
 
     def _judge(self) -> None:
         for _ in self.accounts.pair_up():

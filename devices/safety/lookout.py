@@ -35,13 +35,19 @@ class Lookout:
 
     def lost_truth(self, now: float) -> str | None:
         """Why the cars must stop for want of ground truth, if they must."""
-        if unseen := self.guard.unseen(now):
-            return f"no ground truth for {', '.join(unseen)} for {self._plan.safety.truth_timeout:g} s"
+        unseen = self.guard.unseen(now)
+        if gone := [name for name in unseen if not self.guard.glimpsed(name)]:
+            return f"no ground truth for {', '.join(gone)} for {self._plan.safety.truth_timeout:g} s"
+        if unseen:
+            return self._out_of_sight(unseen[0], now)
         if (blind := self.guard.blind(now)) and (found := self.guard.check(now)):
             for name in set(blind).intersection(found[0]):
-                age = now - self.guard.cars[name].time
-                return f"no ground truth for {name} for {age:.2f} s, by when {found[1]}"
+                return f"{self._out_of_sight(name, now)}, by when {found[1]}"
         return None
+
+    def _out_of_sight(self, name: str, now: float) -> str:
+        glimpses = " but for glimpses, too brief to place it by" if self.guard.glimpsed(name) else ""
+        return f"no ground truth for {name} for {now - self.guard.cars[name].time:.2f} s{glimpses}"
 
     def danger(self, now: float) -> str | None:
         """Why the cars must stop for good, by what is known and not only projected."""
