@@ -8,12 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from experiments.analysis.incidents import faults
+from devices.safety.cross_check import names_a_finding
+from experiments.analysis.incidents import faults, while_driving
 from experiments.analysis.steps import Steps
 from experiments.storage.recorded_run import Array, Run
 from smc.messages import MessageC
 from testbed.bus.messages import LARGEST
 from testbed.bus.routes import CENTER
+from testbed.recording.record_kinds import Ended
 
 SLOWEST_FRAME = 0.1
 FAULT_MARGIN = 0.5  # an offer this near to a scripted fault may be touched by it
@@ -121,9 +123,12 @@ def misplacement(run: Run, name: str, offers: Offers, across: bool = False) -> f
     """How far a camera misplaces cars (RMS), if that is more than its noise explains; otherwise None.
 
     A camera that has moved shifts, turns and, if it tilted, stretches all that it sees. That is fitted in
-    the frame in which it stands still, to the offers that no scripted fault touched.
+    the frame in which it stands still, to the offers that no other trouble touched. After a finding of the
+    cross-check there is no verdict: truth or a heading was wrong, and nobody knows since when.
     """
     if (device := run.plan.devices.get(name)) is None or device.camera is None:
+        return None
+    if any(names_a_finding(ended.reason) for ended in run.messages(Ended)):
         return None
     place, residual = offers.truth, offers.residual
     if device.role != "rsu":
@@ -134,7 +139,7 @@ def misplacement(run: Run, name: str, offers: Offers, across: bool = False) -> f
         sight = place + _to_middle(run, name, offers) - complex(*run.plan.cameras[name].position[:2])
         side = 1j * np.exp(1j * np.angle(sight))
         residual = side * (residual * side.conj()).real
-    rows = np.flatnonzero(~np.isnan(residual) & ~_scripted(run, name, offers.time))
+    rows = np.flatnonzero(~np.isnan(residual) & ~_troubled(run, name, offers))
     for share in LAST_SHARES:
         if len(last := rows[int((1 - share) * len(rows)) :]) < FEWEST_OFFERS:
             break
@@ -171,12 +176,20 @@ def _patterns(place: Complex, side: Complex | None) -> list[Complex]:
     return [side * column for column in columns.T[sizes > 0.03 * sizes[0]]]
 
 
-def _scripted(run: Run, name: str, times: Array) -> NDArray[np.bool_]:
-    faulty = np.zeros(len(times), bool)
+def _troubled(run: Run, name: str, offers: Offers) -> NDArray[np.bool_]:
+    """The offers in a hold, after the stop, or near a scripted fault of something that they rest on.
+
+    That is the camera, ground truth, and the heading by which a box becomes a rear axle's place.
+    """
+    times = offers.time
+    troubled = ~while_driving(run, times + run.start)
     for fault in faults(run):
-        if fault.device == name and fault.part == "camera":
-            faulty |= (times > fault.start - FAULT_MARGIN) & (times < fault.end + FAULT_MARGIN)
-    return faulty
+        during = (times > fault.start - FAULT_MARGIN) & (times < fault.end + FAULT_MARGIN)
+        if fault.part == "mocap" or (fault.device == name and fault.part in ("camera", "imu")):
+            troubled |= during
+        elif fault.part == "imu":
+            troubled |= during & (offers.target == fault.device)
+    return troubled
 
 
 def _fit(

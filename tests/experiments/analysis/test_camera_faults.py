@@ -8,7 +8,9 @@ from devices.readings import Sightings
 from experiments.analysis.camera_errors import bump, misplacement, offers_of
 from experiments.analysis.summary import summarize
 from testbed.bus.messages import Truth
-from tests.labs import shared_run
+from testbed.recording.record_kinds import Ended
+from testbed.schema.inventory import Safety
+from tests.labs import fast_summary, replace_inventory, shared_run, shipped_lab
 
 
 @pytest.fixture
@@ -48,3 +50,35 @@ def test_the_summary_counts_what_the_guards_dropped_and_corrected(real):
     assert counts == [200, 40, 0]
     late, dropped, unmeasured = (text for text in summary["warnings"] if text.startswith("rsu1"))
     assert "in 40 of" in late and "in 200 of" in dropped and "not measured the shape of target." in unmeasured
+
+
+def bumped(folder, *settings, **safety):
+    lab = replace_inventory(shipped_lab(), safety=Safety(**safety))
+    summary = fast_summary(folder, "degrade_gps", *settings, lab=lab)
+    assert summary["cameras"]["rsu1"]["offers"] > 60
+    return [name for name, camera in summary["cameras"].items() if camera["bumped"]]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("events", "duration", "hold"),
+    [
+        ("{at: 2, imu: {bias: 0.6}}", 10, 0),
+        ("{at: 12, mocap: {frozen: true}, device: target}", 14, 0),
+        ("{at: 4, mocap: {occluded: true}}, {at: 5, mocap: {frozen: true}}", 10, 2),
+    ],
+)
+def test_another_parts_fault_is_no_bump(tmp_path, events, duration, hold):
+    timeline = f"timeline=[{{at: 0, service: request}}, {events}]"
+    assert bumped(tmp_path, timeline, f"duration={duration}", hold=hold) == []
+
+
+@pytest.mark.parametrize("part", ["'s IMU disagree by 1.00 rad", " disagree: in 0.4 s"])
+def test_there_is_no_verdict_after_a_finding_of_the_cross_check(part):
+    run = shared_run("degrade_gps")
+    offers = offers_of(run)["rsu1"]
+    shifted = changed(offers, residual=offers.residual + 0.1)
+    assert bump(run, "rsu1", shifted)
+    agent, time, _ = run._by_kind[Ended][0]
+    run._by_kind[Ended][0] = agent, time, Ended("aborted", f"ground truth and target{part}", "safety")
+    assert bump(run, "rsu1", shifted) is None
