@@ -1,51 +1,80 @@
-"""Finds before a run whether the guard would abort it for a car's braking distance."""
+"""Finds before a run whether the guard would abort it for a car's braking distance, or might."""
 
-import cmath
 import math
+from collections.abc import Iterator
+from itertools import combinations
 
-from msgspec.structs import replace
-
-from devices.control import Follower
-from devices.guard import Bounds, braking_distance
+from devices.guard import Bounds, Motion, braking_distance
+from devices.safety.rehearsal import AGE, rehearse, top_speed
+from devices.safety.traffic import Places, Traffic
 from testbed.schema.plan import Plan
-from testbed.schema.triggers import Condition, Watch
 
-AGE = 0.02  # of ground truth when the guard looks at it, at best
 CAUTION = 1.15  # on the speed that is suggested, for a real car's overshoot
 WANDER = 0.12  # and how far from its path that car may be
+CLOSE = 0.05  # with less to spare than this, ordinary noise may bring two cars too near
+ROOM = "give it room with `path`, `margin`, or the inventory's `arena`, `braking` or `safety` time-outs"
 
-Speeds = list[tuple[float, float]]  # each from a time on
 
-
-def too_fast(plan: Plan, name: str) -> str | None:
+def too_fast(plan: Plan, name: str, parked: Places | None = None) -> str | None:
     """Why the car cannot be driven as fast as the plan has it, with a speed that would do."""
-    changes = [
-        (event.at, event.speed) for event in plan.events if event.device == name and event.speed is not None
-    ]
-    speeds = [(0.0, plan.cars[name].speed), *changes]
-    if (found := _first_abort(plan, name, speeds, 1.0, 0.0)) is None:
+    found = _first_abort(plan, name, 1.0, 0.0)
+    if not (found or parked):
         return None
-    speed, reason = found
-    would_do = _fastest(plan, name, speeds, WANDER) or _fastest(plan, name, speeds, 0.0)
-    advice = f"Set the speed to {would_do:g} m/s or less" if would_do else "Slow it down"
+    traffic = Traffic(plan, parked or {})
+    if (found := found or _first_parked(traffic, name)) is None:
+        return None
+    motion, outcome = found
     return (
-        f"at {speed:.2f} m/s the guard would stop {name} for its braking distance: {reason}. {advice}, "
-        "or give it room with `path`, `margin`, or the inventory's `arena`, `braking` or `safety` time-outs"
+        f"at {motion.speed:.2f} m/s the guard would stop {name} for its braking distance: near "
+        f"{_place(motion)} it needs {abs(motion.run):.2f} m to stop, which would {outcome}. "
+        f"{_advice(plan, traffic, name)}"
     )
 
 
-def _by_place(plan: Plan, name: str) -> list[tuple[Condition, float]]:
-    """The speeds that the car's own position sets off. When any other trigger fires is left to the guard."""
-    own = [trigger for trigger in plan.triggers if trigger.car == name and not trigger.when.on_bound]
-    events = [(trigger.when, event) for trigger in own for event in trigger.events if event.device == name]
-    return [(when, event.speed) for when, event in events if event.speed is not None]
+def close_calls(plan: Plan, parked: Places) -> Iterator[str]:
+    """A warning for each two cars that the guard may stop, though timing or noise may let them pass."""
+    traffic = Traffic(plan, parked)
+    for name, other in combinations(traffic.cars, 2):
+        if name in parked or traffic.spare(name, other) >= CLOSE:
+            continue
+        if traffic.spare(name, other, 0.0, 0.0) < CLOSE:  # their ways meet, so all depends on the timing
+            if meeting := traffic.meeting(name, other):
+                yield (
+                    f"the guard may stop {name} for closing on {other}, near {_place(meeting.motion)} after "
+                    f"about {meeting.time:.1f} s. Change a `path`, `start` or `speed`, or move a car."
+                )
+        elif traffic.spare_as_driven(name, other) < CLOSE:
+            if other not in parked and top_speed(plan, other) > top_speed(plan, name):
+                name, other = other, name
+            yield (
+                f"the guard may stop {name} for closing on {other}, since at {top_speed(plan, name):g} m/s "
+                f"its braking distance leaves under {100 * CLOSE:g} cm to spare. "
+                f"{_advice(plan, traffic, name)}."
+            )
 
 
-def _fastest(plan: Plan, name: str, speeds: Speeds, wander: float) -> float:
-    low, high = 0.0, max(speed for _, speed in (*speeds, *_by_place(plan, name)))
+def _place(motion: Motion) -> str:
+    return f"({motion.position.real:.2f}, {motion.position.imag:.2f})"
+
+
+def _advice(plan: Plan, traffic: Traffic, name: str) -> str:
+    """A speed that keeps clear of each car that a speed can keep clear of, and which cars that leaves out."""
+    at_rest = {other: traffic.spare(name, other, 0.0) for other in traffic.cars if other != name}
+    rooms = {other: min(WANDER, spare / 2) for other, spare in at_rest.items() if spare >= CLOSE}
+    would_do = _fastest(plan, traffic, name, WANDER, rooms) or _fastest(plan, traffic, name, 0.0, rooms)
+    advice = f"Set the speed to {would_do:g} m/s or less" if would_do else "Slow it down"
+    cars = [car for car, device in plan.devices.items() if device.rigid_body is not None]
+    if unknown := [car for car in cars if car != name and car not in rooms]:
+        return f"{advice}, or {ROOM}. That does not allow for {', '.join(unknown)}, which may be in its way"
+    return f"{advice}, or {ROOM}"
+
+
+def _fastest(plan: Plan, traffic: Traffic, name: str, wander: float, rooms: dict[str, float]) -> float:
+    low, high = 0.0, top_speed(plan, name)
     while high - low > 0.02 + 0.02 * low:
         limit = (low + high) / 2
-        if _first_abort(plan, name, speeds, CAUTION, wander, limit):
+        crowded = any(traffic.spare(name, other, CAUTION * limit) < room for other, room in rooms.items())
+        if crowded or _first_abort(plan, name, CAUTION, wander, limit):
             high = limit
         else:
             low = limit
@@ -53,36 +82,23 @@ def _fastest(plan: Plan, name: str, speeds: Speeds, wander: float) -> float:
 
 
 def _first_abort(
-    plan: Plan, name: str, speeds: Speeds, caution: float, wander: float, limit: float = math.inf
-) -> tuple[float, str] | None:
-    """Drive a perfect car along its path. Where its very place is out of bounds, speed is no cause."""
-    car, device, bounds = plan.cars[name], plan.devices[name], Bounds(plan, name)
-    speeds = [(at, min(asked, limit)) for at, asked in speeds]
-    placed = [(Watch(when), min(asked, limit)) for when, asked in _by_place(plan, name)]
-    fastest = max(speed for _, speed in (*speeds, *placed))
+    plan: Plan, name: str, caution: float, wander: float, limit: float = math.inf
+) -> tuple[Motion, str] | None:
+    """For the arena or the path. Where the car's very place is out of bounds, speed is no cause."""
+    bounds, fastest = Bounds(plan, name), min(top_speed(plan, name), limit)
     if bounds.has_room_for(braking_distance(plan, name, caution * fastest, AGE) + wander):
         return None
-    track, follower = bounds.track, Follower(replace(car, initial=None), device)
-    last_change, last_speed = speeds[-1]
-    set_off = [speed for _, speed in placed]
-    moving = [speed for speed in (last_speed, *set_off, *(car.speeds or ())) if speed]
-    slowest = min(moving) if last_speed or any(set_off) else math.inf
-    lap = len(track.points) * track.spacing / slowest * (2 if placed else 1)
-    position, heading, left = complex(track.points[0]), float(track.directions[0]), speeds[::-1]
-    for step in range(round(min(plan.duration, last_change + lap + 3) / plan.dt)):
-        while left and left[-1][0] <= step * plan.dt:
-            follower.reference = left.pop()[1]
-        for watch, speed in placed:
-            if watch.at_place(position.real, position.imag):
-                follower.reference = speed
-        steering = follower.steer([position.real, position.imag, heading, follower.speed])
-        follower.accelerate(follower.speed, plan.dt)
-        turn = device.turn_rate(follower.speed, steering) * plan.dt
-        position += cmath.rect(follower.speed * plan.dt, heading + turn / 2)
-        heading += turn
-        direction, run = cmath.rect(1, heading), braking_distance(plan, name, caution * follower.speed, AGE)
-        breach = bounds.breach(position, direction, run * direction, wander)
-        if breach and not bounds.breach(position, direction, 0j):
-            place = f"({position.real:.2f}, {position.imag:.2f})"
-            return follower.speed, f"near {place} it needs {run:.2f} m to stop, which would {breach[1]}"
+    for motion in rehearse(plan, name, caution, limit):
+        breach = bounds.breach(motion.position, motion.direction, motion.run, wander)
+        if breach and not bounds.breach(motion.position, motion.direction, 0j):
+            return motion, breach[1]
+    return None
+
+
+def _first_parked(traffic: Traffic, name: str) -> tuple[Motion, str] | None:
+    """For a car that is parked beside the path. For one that is on it, speed is no cause."""
+    for other in traffic.parked:
+        beside = traffic.spare(name, other) < 0.0 and traffic.spare(name, other, 0.0) >= CLOSE
+        if beside and (meeting := traffic.certain_meeting(name, other)):
+            return meeting.motion, f"take it into the parked {other}"
     return None
