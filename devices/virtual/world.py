@@ -39,6 +39,16 @@ def starting_place(car: CarPlan) -> tuple[float, float, float]:
     return x, y, math.atan2(next_y - y, next_x - x)
 
 
+def parked_places(devices: dict[str, Device], plan: Plan | None) -> dict[str, tuple[float, float, float]]:
+    """Where each car stands that has no path."""
+    cars = [name for name, device in devices.items() if device.rigid_body is not None]
+    return {
+        name: devices[name].virtual.parked or (-2.0, 0.5 * number - 1.0, 0.0)
+        for number, name in enumerate(cars)
+        if plan is None or name not in plan.cars
+    }
+
+
 class Car:
     """A kinematic bicycle, or a unicycle, whose speed and steering lag behind what its board was told."""
 
@@ -115,15 +125,14 @@ class World:
         ]
         self.cars: dict[str, Car] = {}
         self.bodies: dict[int, str] = {}
+        places = parked_places(devices, plan)
+        places |= {name: starting_place(car) for name, car in plan.cars.items()} if plan else {}
         taken = [device.rigid_body for device in devices.values()]
         free_ids = (number for number in range(1, 2 * len(devices) + 1) if number not in taken)
         for name, device in devices.items():
             if (body := device.rigid_body) is not None:
                 body_id = body if isinstance(body, int) else next(free_ids)
-                place = device.virtual.parked or (-2.0, 0.5 * len(self.cars) - 1.0, 0.0)
-                if plan is not None and name in plan.cars:
-                    place = starting_place(plan.cars[name])
-                self.cars[name] = Car(device, body_id, place, self._random)
+                self.cars[name] = Car(device, body_id, places[name], self._random)
                 self.bodies[body_id] = name if isinstance(body, int) else body
 
     def apply(self, event: Event) -> None:

@@ -8,9 +8,10 @@ from random import Random
 import msgspec
 from msgspec.structs import asdict, replace
 
-from devices.safety.speed_limit import too_fast
+from devices.safety.speed_limit import close_calls, too_fast
+from devices.safety.traffic import Places
 from devices.uart.registry import check_drivers
-from devices.virtual.world import starting_place
+from devices.virtual.world import parked_places, starting_place
 from experiments.planning.fitted_noise import fitted_process, noise_figures
 from experiments.planning.paths import Waypoints, check_path, load_path
 from experiments.planning.plugins import pin_plugins
@@ -113,7 +114,10 @@ def make_plan(lab: Lab, source: ScenarioFile) -> Plan:
         traces=plan_traces(source, [*(event for each in triggers for event in each.events), *events]),
         snapshots=scenario.snapshots,
     )
-    source.document.convert(Scenario, check=lambda _: _too_fast(scenario, plan))
+    parked = {} if lab.backend == "hardware" else parked_places(devices, plan)
+    source.document.convert(Scenario, check=lambda _: _too_fast(scenario, plan, parked))
+    for doubt in close_calls(plan, parked):
+        say(f"warning: {doubt}")
     return plan
 
 
@@ -231,9 +235,9 @@ def _problems(
             )
 
 
-def _too_fast(scenario: Scenario, plan: Plan) -> Iterator[Problem]:
+def _too_fast(scenario: Scenario, plan: Plan, parked: Places) -> Iterator[Problem]:
     for name, car in plan.cars.items():
-        if problem := too_fast(plan, name):
+        if problem := too_fast(plan, name, parked):
             own = scenario.cars.get(name, Car()).speed is not None
             keys: tuple[str | int, ...] = ("cars", name, "speed") if own else ("speed",)
             speeds = [(car.speed, keys)] + [
