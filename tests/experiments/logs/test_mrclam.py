@@ -42,6 +42,7 @@ def test_the_robust_box_holds_on_real_robots(data, seed):
 
 
 @pytest.mark.long
+@pytest.mark.timeout(900)
 @pytest.mark.parametrize("trace", ["ublox_berlin", "pixel4xl_0605"])
 def test_it_holds_under_a_real_receivers_error(data, trace):
     case = {"dataset": read_dataset(data / "mrclam6"), "trace": read_trace(data / f"gnss/{trace}.csv")}

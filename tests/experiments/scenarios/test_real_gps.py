@@ -65,7 +65,9 @@ def test_in_a_street_canyon_the_error_is_halved_at_under_half_the_papers_cost(da
     assert pooled(robust, "cost").mean() < pooled(paper, "cost").mean() / 2
 
 
-@pytest.mark.parametrize("count", [pytest.param(4, marks=slow), pytest.param(100, marks=long)])
+@pytest.mark.parametrize(
+    "count", [pytest.param(4, marks=slow), pytest.param(100, marks=[long, pytest.mark.timeout(1800)])]
+)
 def test_the_box_holds_in_random_scenarios_and_is_not_much_wider_than_asked(count):
     runs = [served(*random_scenario(seed)) for seed in range(count)]
     assert coverage(runs) >= 0.95 and np.mean([coverage([steps]) >= 0.9 for steps in runs]) >= 0.95
