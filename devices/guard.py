@@ -3,11 +3,12 @@
 import cmath
 import math
 from collections import deque
-from itertools import combinations, pairwise
+from itertools import combinations
 
 from msgspec import Struct
 from msgspec.structs import replace
 
+from devices.consensus import Seen, consensus
 from devices.control import Track
 from testbed.bus.messages import Truth
 from testbed.geometry import MAX_GAP, wrap
@@ -23,25 +24,8 @@ FRAMES = 4  # which give three velocities, of which one bad pose cannot spoil th
 BRIDGED = 0.35  # frames this far apart still tell one story, if the time-out allows
 EXPECTED = 0.03  # a lone pose after a gap counts only this near to where the earlier ones put the car
 BLIND = 0.15  # a car's place is only a projection when its pose is this old
-NUDGE, NUDGE_TURN = 0.02, 0.1  # beyond these, a car that should stand has been handled
 REST = 1.0  # for the hand to leave, and for the fixes that align the IMU to be of the standing car
 OFF_THE_FLOOR = 0.3
-
-
-class Seen(Struct, frozen=True):
-    """A car at one time."""
-
-    time: float
-    position: complex
-    yaw: float
-    height: float
-    velocity: complex = 0j
-    turn_rate: float = 0.0
-
-    def moved_from(self, other: "Seen") -> bool:
-        """Whether a car that should stand has been handled in between."""
-        shifted = abs(self.position - other.position) > NUDGE or abs(self.height - other.height) > NUDGE
-        return shifted or abs(wrap(self.yaw - other.yaw)) > NUDGE_TURN
 
 
 class Motion(Struct, frozen=True):
@@ -137,7 +121,7 @@ class Guard:
             if name not in self.cars:
                 self.cars[name], self._put_down[name] = frames[-1], replace(frames[-1], time=-math.inf)
             elif len(frames) == FRAMES:
-                seen = _consensus(frames) if time - frames[0].time <= MAX_GAP else _across_gaps(frames)
+                seen = consensus(frames)
                 if span > MAX_GAP and abs(seen.position - position) > EXPECTED:
                     continue
                 self.cars[name] = seen
@@ -242,52 +226,3 @@ def closing(
         if nearest > 0 and (left := abs(gap + nearest * shift) - touching) < clearance:
             return left
     return None
-
-
-def _consensus(frames: deque[Seen]) -> Seen:
-    """The car at the last frame's time, by medians, so that one bad pose changes nothing.
-
-    Each frame has its velocity and turn rate since the one before.
-    """
-    a, b, c, last = frames
-    cd, bd = last.time - c.time, last.time - b.time
-    velocity = _middle(b.velocity, c.velocity, last.velocity)
-    rate = _median(b.turn_rate, c.turn_rate, last.turn_rate)
-    return Seen(
-        last.time,
-        _middle(b.position + velocity * bd, c.position + velocity * cd, last.position),
-        last.yaw + _median(wrap(b.yaw + rate * bd - last.yaw), wrap(c.yaw + rate * cd - last.yaw), 0.0),
-        _median(b.height, c.height, last.height),
-        velocity * cmath.rect(1.0, rate * (last.time - a.time) * 0.5),  # the median is of the middle
-        rate,
-    )
-
-
-def _across_gaps(frames: deque[Seen]) -> Seen:
-    """The same for frames that lie far apart, each of which is carried forward along the car's arc."""
-    _, b, c, last = frames
-    rate = _median(b.turn_rate, c.turn_rate, last.turn_rate)
-    velocity = _middle(
-        *(
-            one.velocity * cmath.rect(1.0, rate * (last.time - (before.time + one.time) / 2))
-            for before, one in pairwise(frames)
-        )
-    )
-    ages = [(one, last.time - one.time) for one in (b, c, last)]
-    return Seen(
-        last.time,
-        _middle(*(one.position + velocity * cmath.rect(age, -rate * age / 2) for one, age in ages)),
-        last.yaw + _median(*(wrap(one.yaw + rate * age - last.yaw) for one, age in ages)),
-        _median(b.height, c.height, last.height),
-        velocity,
-        rate,
-    )
-
-
-def _middle(a: complex, b: complex, c: complex) -> complex:
-    return complex(_median(a.real, b.real, c.real), _median(a.imag, b.imag, c.imag))
-
-
-def _median(a: float, b: float, c: float) -> float:
-    low, high = (a, b) if a < b else (b, a)
-    return low if c < low else high if c > high else c

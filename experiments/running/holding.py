@@ -3,7 +3,7 @@
 from collections.abc import Generator, Iterable, Iterator, Mapping
 
 from devices.agents.part import RECORD, Output
-from devices.guard import Seen
+from devices.consensus import Seen
 from devices.safety.lookout import Lookout
 from testbed.bus.messages import Heartbeat, Progress
 from testbed.recording.record_kinds import Hold, Parked
