@@ -112,7 +112,9 @@ class Broker:
             self._forward(self._members.at(address, str(frame.get("User-Id")), now), frame.bytes, False, now)
 
     def _read_datagrams(self) -> None:
-        for _ in range(BATCH):
+        for turn in range(BATCH):
+            if turn == 1:  # mostly there is no second, and a request need not wait to learn that
+                self._flush()
             try:
                 datagram, address = self._datagrams.recvfrom(LOOPBACK_SIZE)
             except OSError:

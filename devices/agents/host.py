@@ -33,6 +33,7 @@ CHORES_SOONEST, CHORES_LATEST = 0.085, 0.1  # records and status go out this oft
 PROMPT = 0.02  # within which logic that is due is woken, unless the process was held up
 STALE = 0.3  # a process that was frozen within a step must not undo its watchdog's stop on waking
 ABANDON_AFTER = 120.0  # beyond a run's duration, for a runner that never said that it was over
+YOUNG_OBJECTS = 5000  # between collections; more than a busy SMC's count swings by, so it makes few
 
 HEARS = (
     *(m.Prepare, m.Start, m.Cue, m.Heartbeat, m.Stop, m.Finish, m.Estop, m.RecordsAck, m.Look),
@@ -63,6 +64,7 @@ class Host:
         """Work until a signal or an error ends the process, and then stop the car."""
         log.info("%s started, release %s", self._configuration.name, self._release)
         gc.freeze()  # a full collection over the imported modules would take most of a step
+        gc.set_threshold(YOUNG_OBJECTS)
         try:
             while True:
                 self._turn()
@@ -74,11 +76,12 @@ class Host:
         wait = min(self._equipment.wake, self._chores_done + CHORES_LATEST) - time.monotonic()
         if self._agent is not None:
             wait = min(wait, self._agent.wake - self._now())
-        heard = list(self._bus.receive(wait, self._equipment.filenos()))
-        worked = bool(heard) and self._is_due(time.monotonic()) and self._poll()  # any input sets off a step
-        for sender, message in heard:
-            self._presence.heard(sender)
+        worked = False
+        for turn, (sender, message) in enumerate(self._bus.receive(wait, self._equipment.filenos())):
+            if not turn and self._is_due(time.monotonic()):  # any input sets off a step
+                worked = self._poll()
             _HANDLERS.get(type(message), Host._feed)(self, sender, message)
+            self._presence.heard(sender)
         worked |= self._poll()
         if self._agent is not None and self._agent.wake <= (now := self._now()):
             self._act(now, self._agent.tick(now))
@@ -106,7 +109,8 @@ class Host:
 
     def _now(self) -> float:
         """The run's timeline, which never steps back when the clock map is refined."""
-        self._time = max(self._time, round(self._bus.clock.to_remote(time.monotonic()) - self._epoch, 6))
+        now = round(1e6 * (self._bus.clock.to_remote(time.monotonic()) - self._epoch)) / 1e6
+        self._time = max(self._time, now)
         return self._time
 
     def _restamped(self, reading: Any, epoch: float = 0.0) -> Struct:
