@@ -103,10 +103,7 @@ class Fleet:
             for phase, name in turns:
                 self._listen(due := start + STEP * (step + phase))
                 if name in self._plan.cars:
-                    self._asked[name] = (
-                        step,
-                        due,
-                    )  # from when it was due, so that falling behind counts as late
+                    self._asked[name] = step, due  # so that falling behind counts as late
                     self._buses[name].send(
                         replace(self._request, vehicle=name, step=step, time=due - self._epoch)
                     )

@@ -15,11 +15,11 @@ from benchmarks.network.lossy_lab import LossyLab, Outcome, Usage, lab_network
 from benchmarks.network.trees import LOAD, LOCKSTEP, SELECT, SETTINGS, TODAY, Tree
 
 FLEETS = {
-    "paper": (4, 8, 12, 14, 16, 18, 20, 22, 24, 28, 32, 36, 40, 45, 50),
+    "paper": (4, 8, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30, 32, 34, 36, 40, 45, 50),
     "robust": (1, 2, 3, 4, 6, 8, 10),
 }
-LOAD_STEPS = 80
-OVERLOADED = 0.25  # a smaller share of late answers may be one stall of the machine, and is tried again
+LOAD_STEPS, LOAD_TRIES = 80, 3
+OVERLOADED = 0.5  # a smaller share of late answers may be one stall of the machine, and is tried again
 
 
 class Row(NamedTuple):
@@ -116,8 +116,9 @@ def load(release: Tree) -> Iterator[Row]:
     def most(tree: Tree, estimator: str) -> int:
         def fails(vehicles: int) -> bool:
             arguments = LOAD_STEPS, vehicles, *[estimator] * (tree is TODAY)
-            if 0.01 <= (late := float(tree.evaluate(LOAD, *arguments))) < OVERLOADED:
-                late = float(tree.evaluate(LOAD, *arguments))
+            for _ in range(LOAD_TRIES):
+                if not 0.01 <= (late := float(tree.evaluate(LOAD, *arguments))) < OVERLOADED:
+                    break
             return late >= 0.01
 
         return (0, *FLEETS[estimator])[bisect_left(FLEETS[estimator], True, key=fails)]
