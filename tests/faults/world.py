@@ -26,7 +26,8 @@ class TappedBoard(KmcTwin):
     def _obey(self, command: bytes) -> bytes:
         answer = super()._obey(command)
         if command.startswith(kmc.DRIVE):
-            print(time.monotonic(), self.device.rigid_body, self.speed_command, flush=True)
+            line = f"{time.monotonic()} {self.device.rigid_body} {self.speed_command}\n"
+            os.write(1, line.encode())  # in one piece, since the rig may empty the file at any moment
         return b"" if self.mute else answer
 
 
