@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 STALL = 0.05
-TRIES = 4
+TRIES = 8
 MOST_WITNESSES = 4  # for each of pytest's workers, of which a large machine has many
 WITNESS = Path(__file__).with_name("witness.py")
 
