@@ -1,5 +1,6 @@
-"""How long `degrade_gps` takes to start in real time."""
+"""`degrade_gps` in real time: how long it takes to start, and how many deadlines it misses."""
 
+import json
 import subprocess
 import sys
 import tempfile
@@ -17,6 +18,7 @@ from testbed.lab.opening import STATE_NAME
 from testbed.lab.process_table import ACCESS_NAME, read_access
 
 MOVED = 0.01
+LONGEST_START = 8
 
 
 def seconds_until_moving(folder: Path, began: float, run: "subprocess.Popen[bytes]") -> float:
@@ -35,27 +37,33 @@ def seconds_until_moving(folder: Path, began: float, run: "subprocess.Popen[byte
     raise LabError("the run ended before the car moved.")
 
 
-def start_up(settings: list[str]) -> float:
-    """Seconds from the command to a moving car."""
+def real_time(settings: list[str]) -> tuple[float, int, int]:
+    """Seconds from the command to a moving car; the deadlines missed, and the steps that had one."""
     with tempfile.TemporaryDirectory() as name:
         folder, began = Path(name), time.monotonic()
         command = [sys.executable, "-m", "experiments.run", "degrade_gps", "--out", "run"]
-        command += [f"--set={setting}" for setting in (*settings, "duration=2", "timeline=[]")]
+        command += [f"--set={setting}" for setting in settings]
         with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL) as run:
             moving = seconds_until_moving(folder, began, run)
         if run.returncode:
             raise LabError("the run failed.")
-    return moving
+        summary = json.loads((folder / "run" / "summary.json").read_text(encoding="utf-8"))
+    return moving, summary["timing"]["deadline_misses"], summary["service"]["steps"]
 
 
 def main() -> None:
-    """Time the main job's start under both estimators.
+    """Time the main job under both estimators.
 
     Example: python -m benchmarks.main_job
     """
-    cells = " | ".join(f"{start_up(settings):.2f}" for settings in SETTINGS.values())
+    runs = [real_time(settings) for settings in SETTINGS.values()]
+    starts = " | ".join(f"{moving:.2f}" for moving, _, _ in runs)
+    misses = " | ".join(f"{missed} of {steps}" for _, missed, steps in runs)
     print("| Measure | `paper` | `robust` | Target |\n|---|---|---|---|")
-    print(f"| Command to moving car, s | {cells} | ≤ 8 |")
+    print(f"| Command to moving car, s | {starts} | ≤ {LONGEST_START} |")
+    print(f"| Deadlines missed | {misses} | 0 |")
+    if any(missed or moving > LONGEST_START for moving, missed, _ in runs):
+        raise LabError("the main job missed a target.")
 
 
 if __name__ == "__main__":
