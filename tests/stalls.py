@@ -2,12 +2,14 @@
 
 A lab must stop its cars when everything stands still for 0.3 s, so no test of real processes can pass across
 a stall. A witness on each core measures the time that the machine loses. A try that fails after it has lost a
-whole control step is void: it is listed, and made again. Any other failure stands, as the last try's does.
+whole control step is void: it is listed, and made again once the machine is calm, since a busy host stays so
+for minutes. Any other failure stands, as the last try's does.
 """
 
 import os
 import subprocess
 import sys
+import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -15,6 +17,8 @@ import pytest
 
 STALL = 0.05
 TRIES = 8
+CALM = 4.0  # seconds without a stall, before another try
+PATIENCE = 900.0  # seconds that one pytest may wait for that, in all
 MOST_WITNESSES = 4  # for each of pytest's workers, of which a large machine has many
 WITNESS = Path(__file__).with_name("witness.py")
 
@@ -26,6 +30,7 @@ class Stalls(ExitStack):
         super().__init__()
         self.witnesses = []
         self.lost = 0.0  # in the current try, up to its failure
+        self.patience = PATIENCE
 
     def pytest_collection_modifyitems(self, items):
         for item in items:
@@ -34,6 +39,8 @@ class Stalls(ExitStack):
     @pytest.hookimpl(tryfirst=True)
     def pytest_runtest_setup(self):
         self.witnesses = self.witnesses or self._start()
+        if self.lost >= STALL:
+            self._await_calm()
         self._ask()
         self.lost = 0.0
 
@@ -54,6 +61,16 @@ class Stalls(ExitStack):
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
         commands = ([sys.executable, "-I", WITNESS, str(core)] for core in sorted(cores)[:MOST_WITNESSES])
         return [self.enter_context(subprocess.Popen(command, **pipes)) for command in commands]
+
+    def _await_calm(self):
+        self._ask()
+        while self.patience > 0:
+            until = time.monotonic() + CALM
+            while time.monotonic() < until:  # a host has nothing to withhold from an idle machine
+                pass
+            self.patience -= CALM
+            if self._ask() < STALL:
+                return
 
     def _ask(self):
         """The most that was lost in half a second, since this was last asked."""

@@ -5,12 +5,13 @@ import sys
 
 import pytest
 
-from tests.stalls import TRIES
+from tests.stalls import STALL, TRIES, Stalls
 from tests.support import ROOT
 
 CONFTEST = """
 import tests.stalls
 tests.stalls.STALL = 1.0  # more than a busy machine loses by itself
+tests.stalls.CALM = 0.2
 def pytest_configure(config):
     config.pluginmanager.register(tests.stalls.Stalls(), "stalls")
 """
@@ -56,3 +57,13 @@ def test_only_a_stall_voids_a_failure(tmp_path):
         ("not_stalled", "FAILED"),
     ], done.stdout
     assert done.returncode == 1 and "the most that the machine lost" in done.stdout
+
+
+@pytest.mark.parametrize(("patience", "stalls_left"), [(100, 0), (2, 3)])
+def test_another_try_waits_for_calm_but_not_for_ever(monkeypatch, patience, stalls_left):
+    monkeypatch.setattr("tests.stalls.CALM", 0.001)
+    stalls, losses = Stalls(), [STALL] * 7
+    stalls.witnesses, stalls.lost, stalls.patience = ["started"], STALL, (patience - 0.5) * 0.001
+    monkeypatch.setattr(stalls, "_ask", lambda: losses.pop() if losses else 0.0)
+    stalls.pytest_runtest_setup()
+    assert len(losses) == stalls_left
