@@ -7,7 +7,7 @@ BIN = $(VENV)/bin
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q
 DEBIAN = chromium cmake fish g++ iproute2 libfaketime libusb-1.0-0 nftables openssh-client openssh-server poppler-utils rsync tcsh zsh
 
-.PHONY: demo setup test test-slow compiled lint test-ros test-vision test-long bench lock system
+.PHONY: demo setup test test-slow test-realtime compiled lint test-ros test-vision test-long bench lock system
 
 demo: setup
 	$(BIN)/python -m experiments.run degrade_gps
@@ -17,9 +17,11 @@ setup: $(VENV)/.installed
 test: lint system compiled
 	$(PYTEST) -n auto --dist loadfile -m 'not (realtime or slow or ros or vision or long)'
 
-# Tests that keep real deadlines run last, with the machine to themselves and its disk at rest.
 test-slow: system compiled
 	$(PYTEST) -n auto --dist loadfile -m 'slow and not (realtime or vision or long)'
+
+# Tests that keep real deadlines need the machine to themselves and its disk at rest.
+test-realtime: system compiled
 	@sync
 	$(PYTEST) -m 'realtime and not (vision or long)'
 
