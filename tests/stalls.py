@@ -2,8 +2,8 @@
 
 A lab must stop its cars when everything stands still for 0.3 s, so no test of real processes can pass across
 a stall. A witness on each core measures the time that the machine loses. A try that fails after it has lost a
-whole control step is void: it is listed, and made again once the machine is calm, since a busy host stays so
-for minutes. Any other failure stands, as the last try's does.
+whole control step is void: it is listed, and made again; in CI once the machine is calm, since a busy host
+stays so for minutes. Any other failure stands, as the last try's does.
 """
 
 import os
@@ -18,7 +18,8 @@ import pytest
 STALL = 0.05
 TRIES = 8
 CALM = 4.0  # seconds without a stall, before another try
-PATIENCE = 900.0  # seconds that one pytest may wait for that, in all
+# Seconds that one pytest may wait for that, in all. A person's own machine may never be calm.
+PATIENCE = 900.0 if os.environ.get("CI") == "true" else 0.0
 MOST_WITNESSES = 4  # for each of pytest's workers, of which a large machine has many
 WITNESS = Path(__file__).with_name("witness.py")
 
