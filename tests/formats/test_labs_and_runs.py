@@ -99,3 +99,11 @@ def test_sweep_1_is_not_resumed_in_a_changed_lab(tmp_path):
         "experiments.sweep", "short.yaml", "--vary", "estimator=paper,robust", "--out", out, cwd=lab
     )
     assert done.returncode == 2 and "have changed since" in done.stderr
+
+
+def test_logs_1(tmp_path):
+    done = command("experiments.logs", HERE / "logs_v1/drive.yaml", "--out", tmp_path / "run")
+    assert done.returncode == 0, done.stderr
+    summary = json.loads((tmp_path / "run/summary.json").read_text())
+    assert summary["ledger"] == {"post": 10, "camera": 20}
+    assert summary["service"]["rmse"]["position"] < 0.1
