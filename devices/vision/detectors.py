@@ -59,7 +59,8 @@ def open_detector(settings: Detector, folder: Path) -> FindCars:
         reason = next((line for line in str(error).splitlines() if line.strip()), type(error).__name__)
         raise LabError(
             f"{weights} does not run as a YOLO detector ({reason.strip()[:160]}): check the detector's "
-            "`image_size`, or make the weights again with `python -m calibration.detector train`."
+            "`image_size`, export a detection model at a fixed size, or make the weights again with "
+            "`python -m calibration.detector train`."
         ) from error
     return find_cars
 
@@ -131,9 +132,14 @@ def _require_top_k(weights: Path, opencv: str) -> None:
 def _candidates(output: Any) -> tuple[Any, Any, Any]:
     """Corners, scores and classes, from either layout of a YOLO's output."""
     if output.shape[1] == 6:  # an end-to-end model: a row for each box
-        return output[:, :4], output[:, 4], output[:, 5]
-    middles, halves, scores = output[:2].T, output[2:4].T / 2, output[4:]
-    return np.hstack([middles - halves, middles + halves]), scores.max(axis=0), scores.argmax(axis=0)
+        corners, scores, classes = output[:, :4], output[:, 4:5].T, output[:, 5]
+    else:
+        middles, halves, scores = output[:2].T, output[2:4].T / 2, output[4:]
+        corners, classes = np.hstack([middles - halves, middles + halves]), scores.argmax(axis=0)
+    # Other networks answer in the same shapes, with other things than pixels, chances and class numbers.
+    if 0 < corners.max() < 2 or scores.min() < -0.01 or scores.max() > 1.01 or (classes % 1 > 0).any():
+        raise ValueError("its output is not the boxes of YOLOv8 or later")
+    return corners, scores.max(axis=0), classes
 
 
 def _input_size(weights: Path, asked: int | None) -> tuple[int, int]:

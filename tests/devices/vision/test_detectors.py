@@ -59,3 +59,25 @@ def test_damaged_weights_are_named(tmp_path, content):
 def test_opencv_refuses_torch_weights(tmp_path):
     with pytest.raises(InputError, match=r"name a \.onnx file"):
         open_detector(Detector(driver="onnx", weights="cars.pt"), tmp_path)
+
+
+@pytest.mark.parametrize(
+    "output",
+    [
+        [[100, 56, 40, 20, 0.9, 0.9999]] * 9,  # YOLOv5 with one class: middle, size, object, class
+        [[100, 56, 40, 20, 0.9, 0.8, 0.1]] * 9,  # and with two
+        [[0.4, 0.6, 1.2, 0.9, 0.0, 0.7]] * 9,  # YOLOX, from each cell's corner
+        [[0.3, 0.3, 0.1, 0.1, 0.9, 0.0, 0.0]] * 9,  # RT-DETR, in shares of the image
+        [[100], [56], [40], [20], [0.9], [-0.6]],  # with a mask's weight
+        [[100], [56], [40], [20], [0.9], [90], [50], [0.8]],  # with a keypoint
+    ],
+)
+def test_another_kind_of_network_is_refused_and_not_misread(tmp_path, output):
+    write_onnx(tmp_path / "cars.onnx", output)
+    with pytest.raises(LabError, match=r"cars\.onnx does not run .* not the boxes of YOLOv8 or later"):
+        detections(tmp_path)
+
+
+def test_an_end_to_end_model_may_find_nothing(tmp_path):
+    write_onnx(tmp_path / "cars.onnx", np.zeros((9, 6)))
+    assert detections(tmp_path).size == 0
