@@ -12,6 +12,7 @@ from typing import NamedTuple
 MAX_AGE = 0.5  # a frame that is older on arrival is late
 MAX_FIRST_AGE = 10.0  # a first stamp that claims more is taken to be from another clock
 DRIFT = 3e-4  # the most by which a camera's clock runs slow
+STEP = 0.1  # a stamp that goes back by more, once the stamps have settled, is wrong however fresh it looks
 WINDOW = 9  # frames from which the usual age is taken
 
 
@@ -29,6 +30,7 @@ class CaptureClock:
     def __init__(self) -> None:
         self._ages: deque[float] = deque(maxlen=WINDOW)
         self._correction = 0.0  # of host-clock stamps, since they last jumped
+        self._believed = 0  # how many host-clock stamps were taken as they came
         self._offset = math.inf  # from the camera's clock to the arrival of a prompt frame
         self._stamp = self._last = -math.inf
 
@@ -39,8 +41,10 @@ class CaptureClock:
         is_right_again = earliest < stamp <= arrived and abs(age - usual) < abs(
             age - self._correction - usual
         )
-        if 0 <= age <= MAX_AGE or is_right_again:
+        went_back = self._believed >= WINDOW and stamp < self._last - STEP
+        if (0 <= age <= MAX_AGE and not went_back) or is_right_again:
             self._correction = 0.0
+            self._believed += 1
         elif not earliest < stamp + self._correction <= arrived:
             if math.isfinite(stamp):
                 self._correction = age - usual
@@ -62,7 +66,7 @@ class CaptureClock:
 
     def restart(self) -> None:
         """The stream begins again, and the camera's clock may have too."""
-        self._correction, self._offset, self._stamp = 0.0, math.inf, -math.inf
+        self._correction, self._believed, self._offset, self._stamp = 0.0, 0, math.inf, -math.inf
 
     def _in_order(self, captured: float, arrived: float, restamped: bool) -> Capture:
         self._last = max(self._last, captured)

@@ -15,7 +15,7 @@ def timed(method, stamps, arrivals=ARRIVALS):
     return times - EXPOSURES, late.astype(bool), restamped.astype(bool)
 
 
-@pytest.mark.parametrize("step", [3600, 0.7, -0.7, -3600])
+@pytest.mark.parametrize("step", [3600, 0.7, -0.2, -0.4, -0.7, -3600])
 def test_a_host_stamp_is_kept_and_survives_a_step_of_the_wall_clock(step):
     stamps = EXPOSURES.copy()
     stamps[300:400] += step
@@ -70,3 +70,10 @@ def test_whatever_the_stamps_times_are_in_order_and_an_old_one_is_called_late(fr
         assert last <= capture.time <= arrived
         assert capture.late == (arrived - capture.time > 0.5)
         last = capture.time
+
+
+@pytest.mark.parametrize("wrong", [3600, 0.25])
+def test_right_stamps_are_believed_after_wrong_ones_at_the_start(wrong):
+    stamps = EXPOSURES + wrong * (np.arange(900) < 5)
+    errors, _, restamped = timed("from_host_clock", stamps, ARRIVALS + 0.2)
+    assert not errors[20:].any() and not restamped[20:].any()
