@@ -18,6 +18,8 @@ from testbed.schema.inventory import Count
 FISHEYE = re.compile(
     r"fish.?eye|kannala|equidistant|omni|double.?sphere|scaramuzza|(^|[-_ ])(equi|kb\d|fov|mei|ds|e?ucm)$"
 )
+COLOUR = re.compile("colou?r|rgb")  # in a topic
+NOT_COLOUR = re.compile(r"(^|[/_])(infra(red)?|ir|depth)\d?/")
 MOST_SKEW = 0.005  # of fx; leaving that out moves a pixel by about one
 NO = ("none", "0", "0.0", "false", "no", "off")
 NO_FISHEYE = "The lab works with pinhole lenses only: use a camera with one, and calibrate it as one."
@@ -64,6 +66,8 @@ class _Kalibr(Struct):
     def __post_init__(self) -> None:
         fx, fy, cx, cy = self.intrinsics
         _check([fx, 0, cx, 0, fy, cy, 0, 0, 1], self.distortion_coeffs, "intrinsics", "distortion_coeffs")
+        if self.distortion_model == "radtan" and not self.distortion_coeffs:
+            raise ValueError("radtan needs its `distortion_coeffs`; give them, or `distortion_model: none`")
 
 
 def _check(
@@ -115,10 +119,13 @@ def _lower_keys(section: Any) -> dict[str, Any]:
 def _colour_camera(chain: dict[str, dict[str, Any]], path: str | Path) -> str:
     """The only camera of a camchain, or the only one whose topic says that it has colour."""
     topics = {name: str(camera.get("rostopic", "no topic")) for name, camera in chain.items()}
-    fitting = [name for name in chain if len(chain) == 1 or re.search("colou?r|rgb", topics[name].lower())]
+    fitting = [name for name in chain if len(chain) == 1 or COLOUR.search(topics[name].lower())]
     if len(fitting) != 1:
         listed = ", ".join(f"{name} ({topic})" for name, topic in topics.items())
         raise InputError(f"{path} holds several cameras: {listed}. Name a copy with only the colour camera.")
+    topic = topics[fitting[0]]
+    if NOT_COLOUR.search(topic.lower()) and not COLOUR.search(topic.lower()):
+        raise InputError(f"{path} is for {topic}, not a colour camera: calibrate the colour stream.")
     return fitting[0]
 
 

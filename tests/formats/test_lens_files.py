@@ -56,7 +56,15 @@ def test_the_xml_of_the_interactive_tool_and_of_opencv_2_opens(tmp_path):
     assert read_intrinsics(stored(tmp_path / "b.xml", **old)) == LENS
 
 
-@pytest.mark.parametrize("text", [f"cam0:\n{CAMERA}", f"cam0:\n{INFRARED}cam1:\n{CAMERA}"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"cam0:\n{CAMERA}",
+        f"cam0:\n{CAMERA.replace('/camera/color', '/infrastructure/cam0')}",
+        f"cam0:\n{CAMERA.replace('/camera', '/depth')}",
+        f"%YAML:1.0 # for OpenCV\n\ncam0:\n{INFRARED}cam1:\n{CAMERA}",
+    ],
+)
 def test_a_camchain_gives_its_colour_camera(tmp_path, text):
     (tmp_path / "camchain.yaml").write_text(text)
     assert read_intrinsics(tmp_path / "camchain.yaml") == LENS
@@ -66,6 +74,8 @@ def test_a_camchain_gives_its_colour_camera(tmp_path, text):
     ("text", "cause"),
     [
         (f"cam0:\n{INFRARED}cam1:\n{INFRARED}", r"several cameras: cam0 \(/camera/infra1"),
+        (f"cam0:\n{INFRARED}", r"is for /camera/infra1/image_raw, not a colour camera"),
+        (f"cam0:\n{CAMERA.replace('_coeffs', '_coefficients')}", "radtan needs its `distortion_coeffs`"),
         (f"cam0:\n{CAMERA.replace('radtan', 'equidistant')}", "fisheye lens .`distortion_model: equidistant"),
         (f"cam0:\n{CAMERA.replace('pinhole', 'omni')}", "fisheye lens .`camera_model: omni"),
         (f"cam0:\n{CAMERA.replace('600.0, ', '')}", ":6: cam0.intrinsics"),
