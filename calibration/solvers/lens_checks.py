@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from calibration.common.least_squares import rms
-from calibration.solvers.lens_fit import ADVICE, LensFit, errors_under
+from calibration.solvers.lens_fit import ADVICE, LensFit, errors_under, scatter
 from testbed.errors import LabError
 from testbed.lab.calibration_files import Intrinsics
 from testbed.lab.lens_files import NO_FISHEYE
@@ -45,6 +45,12 @@ def doubts(fit: LensFit) -> list[str]:
     found = []
     if fit.doubt > DOUBTFUL:
         found.append(f"{_uncertain(fit)} {ADVICE}")
+    elif fit.held_out and (share := scatter(fit)) > DOUBTFUL:
+        found.append(
+            f"the views disagree: the focal length or centre is uncertain by {share * fit.camera.fx:.0f} px, "
+            "whatever its ± says. Check that every image is from one camera at one zoom and focus, and that "
+            f"none was turned or mirrored. {ADVICE}"
+        )
     if fit.tilt < GOOD_TILT:
         found.append(
             f"the board's tilt varies by only {math.degrees(fit.tilt):.0f}°, so the focal length may be "

@@ -23,6 +23,7 @@ WITHOUT = {
 }
 MIN_VIEWS = 3
 FOLDS = 4
+MOST_REFITS = 15
 GRID = (8, 6)  # the cells of the image in which coverage is counted
 ADVICE = "Take 15 to 25 sharp views, tilted by up to 45° each way and reaching the image's corners."
 
@@ -107,3 +108,15 @@ def held_out_errors(views: list[View], terms: Terms) -> list[Array]:
         return [errors_under(lenses[index % FOLDS], view) for index, view in enumerate(views)]
     except (LabError, cv2.error):
         return [np.full(view.corners.pixels.shape, np.inf) for view in views]
+
+
+def scatter(fit: LensFit) -> float:
+    """A jackknife's standard deviation of the focal length or the centre, as a share of the focal length.
+
+    The fit's own deviations take each corner's error to be independent, and miss what a whole view shares.
+    """
+    count = min(len(fit.views), MOST_REFITS)
+    rests = ([view for index, view in enumerate(fit.views) if index % count != n] for n in range(count))
+    lenses = [calibrate(rest, fit.terms).camera for rest in rests]
+    spread = np.std([(lens.fx, lens.fy, lens.cx, lens.cy) for lens in lenses], axis=0)
+    return float(spread.max() * math.sqrt(count - 1) / fit.camera.fx)

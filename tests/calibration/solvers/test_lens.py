@@ -64,3 +64,10 @@ def test_an_implausible_lens_is_refused(lens, cause):
 def test_an_odd_lens_is_warned_of():
     said = " ".join(doubts(fit_lens(views(fy=630, cy=170))))
     assert "pixels are square" in said and "principal point" in said
+
+
+def test_views_from_two_lenses_are_warned_of():
+    near, far = views(), views(fx=700, fy=700)
+    assert not any("disagree" in doubt for doubt in doubts(fit_lens(near)))
+    mixed = fit_lens(near[:6] + far[6:])
+    assert mixed.doubt < 0.01 and "the views disagree" in " ".join(doubts(mixed))
