@@ -26,6 +26,7 @@ from testbed.errors import LabError
 from testbed.lab.presence import Presence
 from testbed.lab.process_startup import Configuration
 from testbed.lab.release import release_name
+from testbed.plugins.hangs import HangAlarm
 from testbed.recording.record_kinds import Applied, DriveCommand, Estimate, Health, Served
 from testbed.recording.spool import Spool
 
@@ -33,6 +34,7 @@ CHORES_SOONEST, CHORES_LATEST = 0.085, 0.1  # records and status go out this oft
 PROMPT = 0.02  # within which logic that is due is woken, unless the process was held up
 STALE = 0.3  # a process that was frozen within a step must not undo its watchdog's stop on waking
 ABANDON_AFTER = 120.0  # beyond a run's duration, for a runner that never said that it was over
+LOADING = 55.0  # more than any other call, since a plug-in may import a large library on a slow device
 YOUNG_OBJECTS = 5000  # between collections; more than a busy SMC's count swings by, so it makes few
 
 HEARS = (
@@ -49,7 +51,7 @@ class Host:
 
     def __init__(self, configuration: Configuration) -> None:
         self._configuration, self._release = configuration, release_name()
-        self._vitals, self._presence = Vitals(), Presence()
+        self._vitals, self._presence, self._alarm = Vitals(), Presence(), HangAlarm()
         self._equipment = equip(configuration)
         self._bus = Bus(configuration.access, HEARS)
         self._agent: Agent | None = None
@@ -66,8 +68,9 @@ class Host:
         gc.freeze()  # a full collection over the imported modules would take most of a step
         gc.set_threshold(YOUNG_OBJECTS)
         try:
-            while True:
-                self._turn()
+            with self._alarm:
+                while True:
+                    self._turn()
         finally:
             self._equipment.close()
 
@@ -180,6 +183,7 @@ class Host:
         self._end()
         name, folder = self._configuration.name, self._configuration.folder
         log.info("preparing for %s", prepare.run)
+        self._alarm.postpone(LOADING)
         self._equipment.begin(prepare.run, prepare.plan)
         self._epoch, self._time = prepare.epoch, 0.0
         try:
@@ -210,6 +214,7 @@ class Host:
 
     def _do_chores(self, now: float) -> None:
         self._chores_done = now
+        self._alarm.postpone()
         clock, problem, memory = self._bus.clock, self._equipment.problem, self._vitals.memory
         self._presence.update(self._run if self._agent else None, clock.is_fresh(now), problem)
         if problem != self._problem:

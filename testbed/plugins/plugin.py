@@ -24,11 +24,23 @@ LONGEST = 500  # of the plug-in's own words in a message
 T = TypeVar("T")
 
 
+class Hung(BaseException):
+    """Raised within a call that does not return. A loop that tries again on any `Exception` lets it pass."""
+
+    def __init__(self, plugin: "Plugin") -> None:
+        super().__init__("the call did not return, and was interrupted there")
+        self.plugin = plugin
+
+
+def calls(stack: Sequence[tuple[FrameType, int]]) -> dict[FrameType, "Plugin"]:
+    """The calls of plug-ins on a stack, and whose each is."""
+    return {frame: frame.f_locals["self"] for frame, _ in stack if frame.f_code is Plugin.run.__code__}
+
+
 def running(frame: FrameType | None) -> str | None:
     """Which plug-in is running, and where, by the frame that a signal handler is given."""
     stack = list(walk_stack(frame)) if frame else []
-    calls = [outer.f_locals["self"] for outer, _ in stack if outer.f_code is Plugin.run.__code__]
-    return f"{calls[0]}{calls[0].place(stack)}" if calls else None
+    return next((f"{plugin}{plugin.place(stack)}" for plugin in calls(stack).values()), None)
 
 
 class Plugin:
@@ -100,6 +112,8 @@ class Plugin:
         except (PluginError, Signalled, KeyboardInterrupt):  # the first is of a plug-in that this one called
             raise
         except BaseException as error:
+            if isinstance(error, Hung) and error.plugin is not self:  # but the one that keeps calling this
+                raise
             frames = list(walk_tb(error.__traceback__))[::-1]
             what = f"{type(error).__name__}: {error}".removesuffix(": None").removesuffix(": ")[:LONGEST]
             if isinstance(error, ModuleNotFoundError):

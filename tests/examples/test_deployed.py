@@ -82,19 +82,22 @@ def sshd(tmp_path_factory):
         yield server
 
 
-def run(site, out, status=0):
-    site.python("experiments.run", "s.yaml", "--out", out, status=status)
+def run(site, out, *flags, status=0):
+    site.python("experiments.run", "s.yaml", *flags, "--out", out, status=status)
     return json.loads((site.folder / out / "summary.json").read_text())
 
 
-def test_the_examples_are_shipped_and_an_older_copy_is_refused(tmp_path, sshd):
+def test_the_examples_are_shipped_a_hang_is_ended_and_an_older_copy_is_refused(tmp_path, sshd):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     (tmp_path / "s.yaml").write_text(SCENARIO)
+    (tmp_path / "stuck.py").write_text("import time\ndef pick(problem): time.sleep(600)")
     with Site(tmp_path).place(dict.fromkeys(["target", "rsu1"], sshd)) as site:
         radar = {"kind": "examples/radar.py:Radar", "position": [0, 2.5, 0.3]}
         site.inventory["devices"]["rsu1"] |= {"camera": None, "detector": None, "sensor": radar}
         site.save()
         site.fab("deploy")
+        hung = run(site, "hung", "--selector", "stuck.py:pick", "--set", "duration=30", status=1)
+        assert hung["reason"].startswith("on center, the selector stuck.py:pick failed at stuck.py:2: Hung")
         first = run(site, "first")
         assert (first["backend"], first["status"]) == ("bench", "completed") and first["ledger"]["rsu1"] > 0
         assert {name.rpartition(".")[0] for name in first["recorded"]} == {
