@@ -151,7 +151,8 @@ def _usual_figures(manifest: Manifest, inventory: Path | None) -> NoiseFigures:
     lab = open_lab(inventory, packaged=True)
     lab = copy_with(lab, inventory=replace(lab.inventory, backend=manifest.backend))
     document = parse_document(msgspec.json.encode(manifest.scenario or {}).decode(), "the recorded scenario")
-    source = ScenarioFile(manifest.experiment, document.convert(Scenario), document, Path(), ())
+    written = parse_document("{}", "nothing")  # a recording holds the defaults too, which earn no warning
+    source = ScenarioFile(manifest.experiment, document.convert(Scenario), written, Path(), ())
     try:
         return noise_figures(lab, source)
     except InputError as error:

@@ -56,6 +56,12 @@ def test_noise_reaches_both_estimators(run, estimator, setting, axis):
     assert new.certified[axis] > 1.2 * old.certified[axis]
 
 
+@pytest.mark.parametrize("settings", [[], ["noise.process=[1, 1, 1, 1]"]])
+def test_robust_does_not_claim_to_ignore_a_q_that_was_never_written_or_that_it_takes(run, capsys, settings):
+    read_changes(run.manifest, estimator="robust", settings=settings)
+    assert "ignores" not in capsys.readouterr().err
+
+
 def test_a_plug_in_takes_options(run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "mine.py").write_text(SELECTOR)
