@@ -102,6 +102,9 @@ class Plugin:
 
     def require(self, *names: str) -> None:
         """Refuse an instance that lacks any of these."""
+        for name in names:  # `hasattr` would hide a property's own AttributeError
+            if isinstance(getattr(type(self.instance), name, None), property):
+                self.run(getattr, self.instance, name)
         if missing := [name for name in names if not self.run(hasattr, self.instance, name)]:
             raise PluginError(f"{self}{self._at(self.code)} lacks `{'`, `'.join(missing)}`")
 

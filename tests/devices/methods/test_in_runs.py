@@ -163,6 +163,12 @@ def test_one_that_lacks_a_method_is_refused_before_anything_moves(tmp_path):
     assert rig.director.start is None
 
 
+def test_a_property_that_fails_is_not_taken_for_a_missing_one(tmp_path):
+    code = "class E:\n def __init__(self, *given): pass\n @property\n def state(self): return self.particels"
+    reason = PluginLab(tmp_path).write("mine.py", code).rig("estimator: mine.py:E").director.ended.reason
+    assert "failed at mine.py:4: AttributeError: 'E' object has no attribute 'particels'" in reason
+
+
 @pytest.mark.parametrize("flags", [["controller=stanley"], []])
 def test_an_option_can_be_set_on_a_plug_in_that_is_only_named(tmp_path, flags):
     lab = PluginLab(tmp_path).write("s.yaml", "controller: pure_pursuit" if flags else "controller: stanley")
