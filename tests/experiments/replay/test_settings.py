@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from msgspec import to_builtins
 from msgspec.structs import replace
 from pytest import approx
 
+from experiments.planning.scenario import Scenario
 from experiments.replay.changes import read_changes
 from experiments.replay.host import replayed
 from smc.levels import alpha
@@ -58,7 +60,8 @@ def test_noise_reaches_both_estimators(run, estimator, setting, axis):
 
 @pytest.mark.parametrize("settings", [[], ["noise.process=[1, 1, 1, 1]"]])
 def test_robust_does_not_claim_to_ignore_a_q_that_was_never_written_or_that_it_takes(run, capsys, settings):
-    read_changes(run.manifest, estimator="robust", settings=settings)
+    manifest = replace(run.manifest, scenario=to_builtins(Scenario()))  # as the command records it
+    read_changes(manifest, estimator="robust", settings=settings)
     assert "ignores" not in capsys.readouterr().err
 
 
