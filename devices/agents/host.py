@@ -33,6 +33,7 @@ from testbed.recording.spool import Spool
 CHORES_SOONEST, CHORES_LATEST = 0.085, 0.1  # records and status go out this often
 PROMPT = 0.02  # within which logic that is due is woken, unless the process was held up
 STALE = 0.3  # a process that was frozen within a step must not undo its watchdog's stop on waking
+OVERTAKEN = 1.0  # older requests are skipped, or a slow selector's queue would outlast its run by minutes
 ABANDON_AFTER = 120.0  # beyond a run's duration, for a runner that never said that it was over
 LOADING = 55.0  # more than any other call, since a plug-in may import a large library on a slow device
 YOUNG_OBJECTS = 5000  # between collections; more than a busy SMC's count swings by, so it makes few
@@ -147,8 +148,10 @@ class Host:
         log.warning("the SMC refused a message: %s", refusal.reason)
 
     def _hear_request(self, sender: str, request: MessageA) -> None:
+        if self._agent is None or (now := self._now()) - request.time > OVERTAKEN:
+            return
         began, recorded = time.perf_counter(), self._spool.recorded
-        self._feed(sender, request)
+        self._feed(sender, request, now)
         if self._spool.recorded > recorded:  # as a repeat is not
             self._spool.add(self._time, Served(time.perf_counter() - began))
 
