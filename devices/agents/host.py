@@ -39,7 +39,7 @@ LOADING = 55.0  # more than any other call, since a plug-in may import a large l
 YOUNG_OBJECTS = 5000  # between collections; more than a busy SMC's count swings by, so it makes few
 
 HEARS = (
-    *(m.Prepare, m.Start, m.Cue, m.Heartbeat, m.Stop, m.Finish, m.Estop, m.RecordsAck, m.Look),
+    *(m.Prepare, m.Start, m.Cue, m.Heartbeat, m.Stop, m.Finish, m.Estop, m.RecordsAck, m.Look, m.Reserve),
     *(m.Truth, m.Fix, m.Beacon, m.Wires, Scene),
     *(MessageA, MessageB, MessageC, EndService, Refusal),
 )
@@ -128,6 +128,9 @@ class Host:
     def _hear_finish(self, _: str, finish: m.Finish) -> None:
         if finish.run == self._run:
             self._end()
+
+    def _hear_reserve(self, _: str, reserve: m.Reserve) -> None:
+        self._presence.reserve(reserve.purpose)
 
     def _hear_ack(self, _: str, ack: m.RecordsAck) -> None:
         self._spool.acknowledge(ack, time.monotonic())
@@ -252,6 +255,7 @@ class Host:
 _HANDLERS: dict[type, Callable[[Host, str, Any], None]] = {
     m.Prepare: Host._hear_prepare,
     m.Finish: Host._hear_finish,
+    m.Reserve: Host._hear_reserve,
     m.RecordsAck: Host._hear_ack,
     m.Wires: Host._hear_world,
     Scene: Host._hear_world,

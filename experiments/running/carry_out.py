@@ -101,6 +101,8 @@ def record_run(
     with suppress(LabError):  # a full disk; the recording has the releases too
         write_json(folder / MANIFEST, msgspec.structs.replace(manifest, releases=host.director.releases))
     assert host.director.ended is not None
+    if not fast and connection.deployed and host.director.ended.cause == "unready":
+        say("`fab status` shows each agent's state, and names any other hub that has taken a device.")
     if recorder.failure:
         report = f"python -m experiments.report {shlex.quote(str(folder))}"
         return folder, Ended(

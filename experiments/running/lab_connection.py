@@ -6,11 +6,13 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
+from testbed.bus.messages import Reserve
 from testbed.bus.peer import Access, Bus
 from testbed.bus.routes import BROKER
 from testbed.errors import InputError, LabError, require_unix
@@ -63,6 +65,24 @@ def connect(lab: Lab, purpose: str, plugins: Iterable[PluginUse] = ()) -> Iterat
             yield connection
     else:
         raise LabError(f"no agents of {lab.file} are up on {lab.backend}. Run `fab deploy`, or `fab start`.")
+
+
+@contextmanager
+def reserving(lab: Lab, purpose: str) -> Iterator[Callable[[], None]]:
+    """Hold a deployed lab over many runs. Call what this gives before each, as agents may have restarted."""
+    with hold(lab, purpose):
+        try:
+            yield partial(_reserve, lab, purpose)
+        finally:
+            _reserve(lab, None)
+
+
+def _reserve(lab: Lab, purpose: str | None) -> None:
+    """Other hubs cannot see our lock, and ask the agents."""
+    if (access := read_access(lab.state)) is not None:
+        with Bus(access) as bus:
+            if bus.synchronize(ANSWER_TIMEOUT):
+                bus.send(Reserve(purpose))
 
 
 def _answers(access: Access) -> bool:

@@ -13,13 +13,13 @@ from pathlib import Path
 
 from experiments.analysis.summary import summarize
 from experiments.running.carry_out import record_run
+from experiments.running.lab_connection import reserving
 from experiments.running.terminal import Display
 from experiments.storage.recorded_run import Run
 from experiments.storage.run_folder import RECORDING, SUMMARY, write_json
 from experiments.sweep.worker import Outcome, Task
 from testbed.cli import say
 from testbed.errors import LabError
-from testbed.lab.lock import hold
 from testbed.lab.opening import Lab
 
 ATTEMPTS = 3  # after which it is the run that kills its workers
@@ -97,8 +97,9 @@ def on_cores(tasks: Sequence[Task], count: int) -> Outcomes:
 
 def in_lab(tasks: Sequence[Task], lab: Lab, runs: Path) -> Outcomes:
     """Real-time runs, straight into their folders, with the lab held from the first to the last."""
-    with hold(lab, f"a sweep into {runs.parent}"):
+    with reserving(lab, f"a sweep into {runs.parent}") as renew:
         for task in tasks:
+            renew()
             folder = runs / task.name
             _set_aside(folder)
             with Display(task.plan) as display:

@@ -132,6 +132,12 @@ class Finish(Struct, frozen=True):
     run: str
 
 
+class Reserve(Struct, frozen=True):
+    """Count as in use between runs too, for this purpose; with None, no longer."""
+
+    purpose: str | None
+
+
 class Estop(Struct, frozen=True):
     """Stop every car now, whatever the run."""
 

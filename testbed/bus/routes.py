@@ -19,6 +19,7 @@ ROUTES: dict[str, tuple[set[str], set[str]]] = {
     "Cue": ({RUNNER}, {"agent"}),
     "Bound": ({"car"}, {RUNNER}),
     "Finish": ({RUNNER}, {"agent"}),
+    "Reserve": ({RUNNER}, {"agent"}),
     "Heartbeat": ({RUNNER}, {"car"}),
     "Estop": ({RUNNER}, {"car", RUNNER}),
     "Stopped": ({"car"}, {RUNNER}),

@@ -12,7 +12,7 @@ class Holder(Struct, frozen=True):
 
     who: str
     since: float
-    doing: str | None  # a run or a command; None while the device is idle
+    doing: str | None  # a run, a sweep or a command; None while the device is idle
     lapsed: bool  # its hub has vanished
 
     def __str__(self) -> str:

@@ -1,7 +1,8 @@
 """Who holds this install folder's devices. A claim counts only while something alive stands behind it.
 
 `agents/NAME/owner.json` names the hub that last started an agent, and the agent itself says whether it is in
-a run and when it last heard that hub. A command that is changing things has a locked file in `claims/`.
+a run or a sweep, and when it last heard that hub. A command that is changing things has a locked file in
+`claims/`.
 """
 
 import fcntl
@@ -117,9 +118,11 @@ class Claims:
         if owner is None and not displaced:
             return None
         presence = service.presence()
-        if presence and presence["run"]:
-            run = {"doing": f"the run {presence['run']}", "since": self._now() - presence["run_for"]}
-            return (owner or self._hub) | run | {"lapsed": False}
+        if presence and (presence.get("reserved") or presence["run"]):
+            doing, age = f"the run {presence['run']}", presence["run_for"]
+            if presence.get("reserved"):
+                doing, age = presence["reserved"], presence["reserved_for"]
+            return (owner or self._hub) | {"doing": doing, "since": self._now() - age, "lapsed": False}
         if owner is None:
             return None
         if presence:

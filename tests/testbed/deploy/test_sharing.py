@@ -5,16 +5,19 @@ import shutil
 import signal
 import subprocess
 import time
+from contextlib import closing
 
 import pytest
 
+from experiments.sweep.grid import plan_grid
+from experiments.sweep.pools import in_lab
 from testbed.bus.routes import RUNNER
 from testbed.deploy.holders import Holder
 from testbed.deploy.steward.claims import LAPSE, Claims
 from testbed.deploy.steward.service import Service
 from testbed.lab.identity import this_hub
 from testbed.lab.opening import TEMPLATE, open_lab
-from testbed.lab.presence import RUNNER_LAPSE, Presence
+from testbed.lab.presence import RESERVE_LAPSE, RUNNER_LAPSE, Presence
 from testbed.lab.process_table import free_port
 from tests.support import ROOT, program, wait_for
 from tests.testbed.deploy.labs import HUB, PACKAGES, Site, started
@@ -78,6 +81,21 @@ def test_two_hubs(site, tmp_path, sshd, root):
         second.service(name).stop()
     assert "who has vanished" in site.fab("start").stderr
     assert agent.running() == before
+
+
+@pytest.mark.realtime
+def test_a_sweep_keeps_its_devices_between_runs_and_frees_them_at_its_end(site, tmp_path, sshd, root):
+    site.fab("deploy")
+    second = site.enter_context(Site(tmp_path / "second").place({"target": sshd}, root))
+    agent, lab = site.service("target"), site.lab
+    grid = plan_grid(lab, "degrade_gps", (), ["duration=0.5", "timeline=[]"], 2)
+    with closing(in_lab(grid.tasks, lab, tmp_path / "out/runs")) as outcomes:
+        next(outcomes)
+        wait_for(lambda: not agent.presence()["run"], "the first run to end")
+        said = second.fab("deploy", "--take-over", status=1).stderr
+    assert f"({site.folder}) for a sweep into {tmp_path}/out since" in said
+    wait_for(lambda: not agent.presence()["reserved"], "the agent to be free", RESERVE_LAPSE / 2)
+    assert "it is idle, but held by" in second.fab("deploy", status=1).stderr
 
 
 @pytest.mark.slow
@@ -145,6 +163,19 @@ def test_a_claim_lapses_when_its_hub_vanishes_in_mid_run(tmp_path, monkeypatch, 
     monkeypatch.setattr(Service, "presence", lambda _: presence.report(time.monotonic() + silence))
     holder = claims(tmp_path, "bob").holder()
     assert (holder["who"], holder["doing"], holder["lapsed"]) == ("ann", doing, lapsed)
+
+
+def test_a_killed_sweep_frees_its_devices_and_a_later_run_does_not_revive_it(monkeypatch):
+    presence = Presence()
+    presence.heard(RUNNER)
+    presence.reserve("a sweep")
+    later = time.monotonic() + RESERVE_LAPSE + 1
+    assert presence.report(later - 10)["reserved"] == "a sweep"
+    assert presence.report(later)["reserved"] is None
+    monkeypatch.setattr(time, "monotonic", lambda: later)
+    presence.update(None, True, None)
+    presence.heard(RUNNER)
+    assert presence.report(later)["reserved"] is None
 
 
 def test_devices_that_are_one_computer_do_not_take_each_other_for_rivals(tmp_path):
