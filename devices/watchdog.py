@@ -26,6 +26,7 @@ import msgspec
 
 from devices.drivers.opening import standby
 from testbed.errors import LabError
+from testbed.hiding import python_command
 from testbed.plugins import shelf
 from testbed.plugins.pinning import split
 from testbed.schema.inventory import USUAL_TIMEOUT, Device
@@ -47,7 +48,7 @@ class Watchdog:
     """The agent's end."""
 
     def __init__(self, device: Device) -> None:
-        self._command = [sys.executable, "-m", __name__, msgspec.json.encode(device).decode()]
+        self._command = [*python_command(__name__), msgspec.json.encode(device).decode()]
         self._helper = ThreadPoolExecutor(thread_name_prefix="watchdog")
         if device.drive and (parts := split(device.drive.driver)) and (source := shelf.named(parts[0])):
             self._command += [parts[0], str(source.places[source.main])]

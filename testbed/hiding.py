@@ -13,6 +13,12 @@ OURS = ("smc", "testbed", "devices", "experiments", "calibration")
 SHARED_FOLDERS = frozenset({"site-packages", "dist-packages"})
 
 
+def python_command(module: str) -> list[str]:
+    """As `python -m module`, which would take a lab's devices.py before this could step in."""
+    run = "import testbed, runpy, sys; runpy.run_module(sys.argv.pop(1), run_name='__main__', alter_sys=True)"
+    return [sys.executable, "-c", run, module]
+
+
 class _LibrariesFirst:
     def __init__(self, folder: str) -> None:
         self._folder = folder

@@ -9,7 +9,6 @@ import math
 import os
 import socket
 import subprocess
-import sys
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -18,6 +17,7 @@ import msgspec
 
 from devices.readings import Sightings
 from devices.vision.camera_link import IMAGES_FOR, WARMING_UP, Report, unpack
+from testbed.hiding import python_command
 from testbed.recording.snapshot import Snapshot
 from testbed.schema.inventory import Device
 
@@ -42,7 +42,7 @@ class CameraProcess:
     def _start(self) -> None:
         self._socket, theirs = socket.socketpair()
         self._socket.setblocking(False)
-        command = [sys.executable, "-m", "devices.vision.camera_worker", *self._arguments]
+        command = [*python_command("devices.vision.camera_worker"), *self._arguments]
         with theirs:
             self._process = subprocess.Popen(command, stdin=theirs.fileno(), stdout=2, start_new_session=True)
         self._received = bytearray()

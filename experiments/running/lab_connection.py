@@ -3,7 +3,6 @@
 import os
 import shutil
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -15,7 +14,8 @@ from pathlib import Path
 from testbed.bus.messages import Reserve
 from testbed.bus.peer import Access, Bus
 from testbed.bus.routes import BROKER
-from testbed.errors import InputError, LabError, require_unix
+from testbed.errors import LabError, require_unix
+from testbed.hiding import python_command
 from testbed.lab.lock import hold
 from testbed.lab.opening import STATE_NAME, Lab
 from testbed.lab.process_table import Process, lab_processes, publish_access, read_access
@@ -93,9 +93,6 @@ def _answers(access: Access) -> bool:
 @contextmanager
 def _self_contained(lab: Lab, plugins: Iterable[PluginUse]) -> Iterator[Connection]:
     """Each process ends by itself when the pipe from this one closes, however this one ends."""
-    for file in (Path("devices.py"), Path("testbed.py")):
-        if file.is_file():
-            raise InputError(f"{file.resolve()} hides the package that agents start from; rename it.")
     parent = lab.folder / STATE_NAME  # where `testbed estop` looks
     parent.mkdir(exist_ok=True)
     _clear_leftovers(parent)
@@ -109,7 +106,7 @@ def _self_contained(lab: Lab, plugins: Iterable[PluginUse]) -> Iterator[Connecti
             configuration = process.link_into(state / "processes" / process.name)
             with (configuration.parent / "log").open("wb") as log:
                 children[process.name] = subprocess.Popen(
-                    [sys.executable, "-m", process.module, str(configuration), "--tethered"],
+                    [*python_command(process.module), str(configuration), "--tethered"],
                     stdin=subprocess.PIPE,
                     stdout=log,
                     stderr=log,

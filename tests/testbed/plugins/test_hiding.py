@@ -5,8 +5,12 @@ import sys
 
 import pytest
 
+from devices.watchdog import Watchdog
+from experiments.running.lab_connection import connect
+from testbed.bus.messages import Status
+from testbed.bus.peer import Bus
 from tests.plugin_labs import PluginLab
-from tests.support import command
+from tests.support import command, wait_for
 
 
 @pytest.fixture
@@ -26,6 +30,26 @@ def test_a_script_gets_its_own_modules_and_our_code_gets_pythons(lab):
 def test_an_agent_starts_there(lab):
     done = command("devices.agents", "--help", cwd=lab.folder)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.slow
+def test_a_runs_own_agents_start_beside_a_devices_py(lab, monkeypatch):
+    monkeypatch.chdir(lab.write("devices.py", "raise RuntimeError('the lab has its own')").folder)
+    statuses = {}
+    with connect(lab.lab, "a run") as connection, Bus(connection.access, [Status]) as bus:
+
+        def all_answer():
+            assert connection.crash() is None
+            statuses.update(bus.receive(0.05))
+            return statuses.keys() == set(connection.agents)
+
+        wait_for(all_answer, "every agent")
+
+
+def test_a_watchdog_starts_beside_a_devices_py(lab, monkeypatch, capfd):
+    monkeypatch.chdir(lab.write("devices.py", "raise RuntimeError('the lab has its own')").folder)
+    Watchdog(lab.lab.inventory.devices["target"]).close()
+    assert "the lab has its own" not in capfd.readouterr().err
 
 
 @pytest.mark.slow
