@@ -13,7 +13,7 @@ from testbed.deploy.fleet import LOCAL_ROOT, Failures, Fleet, Member, Setup, cho
 from testbed.deploy.needs import own_packages
 from testbed.deploy.ssh import Dialler
 from testbed.deploy.staging import Stager
-from testbed.deploy.steward.service import Service
+from testbed.deploy.steward.service import Service, services
 from testbed.errors import InputError, LabError, say
 from testbed.lab.lock import hold
 from testbed.lab.opening import Lab
@@ -222,7 +222,7 @@ def _publish(lab: Lab) -> bool:
 
 def _stop_strays(lab: Lab) -> None:
     """Stop the agents on this machine whose devices have left the inventory."""
-    root, names = lab.state / LOCAL_ROOT, choose(lab, None)
-    for folder in root.glob("agents/*"):
-        if folder.name not in names:
-            Service(root, folder.name).stop()
+    names = choose(lab, None)
+    for service in services(lab.state / LOCAL_ROOT):
+        if service.folder.name not in names:
+            service.stop()

@@ -28,7 +28,7 @@ PRESENCE_PATIENCE = 2.0
 
 def services(root: Path) -> list["Service"]:
     """Every process in this install folder."""
-    return [Service(root, folder.name) for folder in sorted(root.glob("agents/*"))]
+    return [Service(root, folder.name) for folder in sorted(root.glob("agents/*")) if folder.is_dir()]
 
 
 def folders_of(setup: Setup) -> list[str]:

@@ -186,6 +186,12 @@ def test_devices_that_are_one_computer_do_not_take_each_other_for_rivals(tmp_pat
     assert [rival.folder.name for rival in bob.rivals()] == ["van"]
 
 
+def test_a_stray_file_among_the_agents_is_no_agent(tmp_path):
+    (tmp_path / "agents").mkdir()
+    (tmp_path / "agents/notes.txt").touch()
+    assert claims(tmp_path, "ann").holder() is None
+
+
 def test_a_folder_that_is_moved_is_the_same_hub_and_a_copy_is_another(tmp_path):
     def identity(name, create=True):
         return this_hub(open_lab(tmp_path / name / "inventory.yaml", "bench"), create)
