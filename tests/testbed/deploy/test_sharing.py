@@ -15,6 +15,7 @@ from testbed.bus.routes import RUNNER
 from testbed.deploy.holders import Holder
 from testbed.deploy.steward.claims import LAPSE, Claims
 from testbed.deploy.steward.service import Service
+from testbed.errors import LabError
 from testbed.lab.identity import this_hub
 from testbed.lab.opening import TEMPLATE, open_lab
 from testbed.lab.presence import RESERVE_LAPSE, RUNNER_LAPSE, Presence
@@ -84,7 +85,7 @@ def test_two_hubs(site, tmp_path, sshd, root):
 
 
 @pytest.mark.realtime
-def test_a_sweep_keeps_its_devices_between_runs_and_frees_them_at_its_end(site, tmp_path, sshd, root):
+def test_a_sweep_keeps_its_devices_until_its_end(site, tmp_path, sshd, root, monkeypatch, capsys):
     site.fab("deploy")
     second = site.enter_context(Site(tmp_path / "second").place({"target": sshd}, root))
     agent, lab = site.service("target"), site.lab
@@ -95,7 +96,12 @@ def test_a_sweep_keeps_its_devices_between_runs_and_frees_them_at_its_end(site, 
         said = second.fab("deploy", "--take-over", status=1).stderr
     assert f"({site.folder}) for a sweep into {tmp_path}/out since" in said
     wait_for(lambda: not agent.presence()["reserved"], "the agent to be free", RESERVE_LAPSE / 2)
-    assert "it is idle, but held by" in second.fab("deploy", status=1).stderr
+
+    second.fab("deploy", "--take-over")
+    monkeypatch.setattr("experiments.running.director.READY_TIMEOUT", 1.0)
+    with pytest.raises(LabError, match="target is waiting for its agent to answer"):
+        list(in_lab(grid.tasks[1:], lab, tmp_path / "out/runs"))
+    assert "`fab status` shows" in capsys.readouterr().err
 
 
 @pytest.mark.slow
