@@ -152,10 +152,11 @@ class Broker:
             return None
         frame = b"%b\0%b\0%b" % (kind, source.label, payload)
         patience = DATAGRAMS[kind].at_broker if datagram and kind in DATAGRAMS else 0.0
+        stops = kind in STOPS or (not datagram and kind == b"Heartbeat")  # as one that says hold comes
         for name in hearers:
             for hearer in self._members.named.get(name, ()):
                 if now - hearer.heard < QUIET_AFTER:
-                    self._deliver(hearer, kind, frame, now, patience)
+                    self._deliver(hearer, kind, frame, now, patience, stops)
         if kind == b"Estop":
             cars = [name for name in hearers if name != source.name]
             self._send(source.address, pack(Roster(cars), BROKER))
@@ -171,8 +172,10 @@ class Broker:
         keys = channel.keys if channel else None
         self._send(source.address, pack(Welcome(hello.sent, now, keys), BROKER, "Echo"))
 
-    def _deliver(self, hearer: Member, kind: bytes, frame: bytes, now: float, patience: float) -> None:
-        channel, stops = hearer.channel, kind in STOPS
+    def _deliver(
+        self, hearer: Member, kind: bytes, frame: bytes, now: float, patience: float, stops: bool
+    ) -> None:
+        channel = hearer.channel
         if (stops or kind in DATAGRAMS) and channel is not None and channel.works(hearer.heard_by_tcp):
             self._posted[channel] = None
             if channel.post(frame, now, patience) and not stops:

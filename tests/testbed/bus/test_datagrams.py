@@ -67,6 +67,13 @@ def test_a_stalled_connection_holds_up_no_heartbeat(far, relay):
     assert heard_before_marker(target, runner) == []
 
 
+def test_a_hold_reaches_a_car_whose_datagrams_are_lost(far, relay):
+    target, runner = far
+    relay.down, hold = lost, Heartbeat("run", 1.0, hold=True)
+    runner.send(hold)
+    assert heard_until(target, hold) == [("runner", hold)]
+
+
 @pytest.mark.parametrize("direction", ["to_broker", "to_peer"])
 def test_no_key_a_wrong_key_or_another_roles_key_starts_a_car(join, relay, direction):
     target = join("target", **({"port": relay.port} if direction == "to_peer" else {}))
