@@ -43,6 +43,13 @@ class Watcher:
         if notice.kind == "alarm":
             say(f"ALARM: {notice.text}!")
 
+    def hold(self, hold: Hold) -> None:
+        """The cars have begun to wait, or, if the hold has its `end`, have ceased to."""
+        if hold.end is None:
+            self.notice(
+                Notice("warning", "", f"the cars wait, and may drive on by themselves: {hold.reason}")
+            )
+
 
 def record_run(
     lab: Lab,
@@ -74,10 +81,8 @@ def record_run(
         add(agent, now, message)
         if type(message) is Notice:
             watcher.notice(message)
-        elif type(message) is Hold and message.end is None:
-            watcher.notice(
-                Notice("warning", "", f"the cars wait, and may drive on by themselves: {message.reason}")
-            )
+        elif type(message) is Hold:
+            watcher.hold(message)
 
     with ExitStack() as stack:
         interruptions = stack.enter_context(signals(lab))
