@@ -13,7 +13,7 @@ from devices.virtual.camera import d435_lens
 from testbed.bus.messages import MALFORMED, Estop, Progress, Records, Status, Truth
 from testbed.bus.peer import Access
 from testbed.geometry import Pose, pose_at
-from testbed.recording.record_kinds import Ended, Estimate, Notice
+from testbed.recording.record_kinds import Ended, Estimate, Hold, Notice
 from testbed.recording.spool import Intake
 from testbed.schema.events import Event
 from testbed.schema.plan import Plan
@@ -47,6 +47,7 @@ class News(Struct, frozen=True):
     notice: Notice | None = None
     ended: Ended | None = None
     phase: Event | None = None  # one that has fired
+    hold: Hold | None = None  # as it begins, and as it ends
 
 
 class Picture:
@@ -59,6 +60,7 @@ class Picture:
         self._start: float | None = None
         self._ended: Ended | None = None
         self._stopped_by: str | None = None
+        self._hold: str | None = None  # why the cars wait
         self._notices: deque[Notice] = deque(maxlen=NOTICES_KEPT)
         self._fired: deque[Event] = deque(maxlen=PHASES_KEPT)
         self._statuses: dict[str, tuple[float, Status]] = {}
@@ -97,6 +99,8 @@ class Picture:
                 self._ended = message.ended or self._ended
                 self._notices.extend([message.notice] if message.notice else [])
                 self._fired.extend([message.phase] if message.phase else [])
+                if message.hold:
+                    self._hold = message.hold.reason if message.hold.end is None else None
 
     def layout(self) -> dict[str, Any]:
         """The arena, the paths, the cars' sizes, the cameras' fields of view and the phases."""
@@ -133,6 +137,7 @@ class Picture:
         return {
             "time": None if self._start is None else latest - self._start,
             "ended": self._ended,
+            "hold": self._hold,
             "stopped_by": self._stopped_by,
             "phases": self._phases() if self._fired else None,
             "cars": {name: [*pose.position[:2], pose.yaw] for name, pose in cars.items()},

@@ -16,7 +16,7 @@ from experiments.running.lab_connection import END_TIMEOUT, Connection
 from testbed.cli import say
 from testbed.errors import LabError
 from testbed.lab.opening import Lab
-from testbed.recording.record_kinds import Notice
+from testbed.recording.record_kinds import Hold, Notice
 from testbed.schema.plan import Plan
 
 START_TIMEOUT = 30.0
@@ -74,6 +74,10 @@ class LiveView(Watcher):
     def notice(self, notice: Notice) -> None:
         self._also.notice(notice)
         self._tell(News(notice=notice))
+
+    def hold(self, hold: Hold) -> None:
+        self._also.hold(hold)
+        self._tell(News(hold=hold))
 
     def _tell(self, message: Struct) -> None:
         """During the run the pipe does not block: a view that is stuck or gone misses the news."""

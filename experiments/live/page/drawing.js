@@ -93,8 +93,8 @@ function roundUp(value) {
 }
 
 function chart(width, layout, title, rows, axis) {
-  const height = layout.targets.length > 1 ? 96 : 150;
-  const [left, right, top, bottom] = [42, width - 8, 20, height - 18];
+  const height = layout.targets.length > 1 ? 110 : 164;
+  const [left, right, top, bottom] = [42, width - 8, 34, height - 18];
   const end = Math.max(Math.min(layout.duration, layout.history), rows.at(-1)?.time ?? 0);
   const start = Math.max(0, end - layout.history);
   const sizes = rows.flatMap((row) => [row.error, row.certified, row.requested].map((v) => Math.abs(v?.[axis] ?? 0)));
@@ -115,9 +115,9 @@ function chart(width, layout, title, rows, axis) {
   const phases = layout.phases.filter((phase) => phase.at >= start && phase.at < end);
   for (const [index, { at: time, name }] of phases.entries()) {
     const room = x(phases[index + 1]?.at ?? end) - x(time) - 4;
-    const caption = shape("svg", { x: x(time) + 4, y: top, width: Math.max(0, room), height: 16 }); // clips its text
+    const caption = shape("svg", { x: x(time) + 4, y: top - 16, width: Math.max(0, room), height: 16 }); // clips its text
     caption.append(label("", [0, 12], name));
-    svg.append(line("grid", [x(time), top], [x(time), bottom]), caption);
+    svg.append(line("grid", [x(time), top - 14], [x(time), bottom]), caption);
   }
   svg.append(
     ...[1, -1].map((sign) => trace("requested", rows, at("requested", sign))),

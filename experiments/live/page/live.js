@@ -21,6 +21,7 @@ function stage() {
   if (isLost()) return "Connection lost";
   if (!frame) return "Connecting";
   if (frame.closed) return "Runner gone";
+  if (frame.hold) return "Holding";
   if (frame.time === null || frame.time < 0) return "Getting ready";
   const phase = layout.phases.findLast(({ at }) => at <= frame.time);
   return phase ? `Running: ${phase.name}` : "Running";
@@ -35,6 +36,9 @@ function* banners() {
   else if (!frame && stream.readyState === EventSource.CLOSED) {
     yield ["note", "Too many pages show this run. Close one and reload; the button here works meanwhile."];
   } else if (isLost()) yield ["bad", `The connection is lost, and this picture is old. ${BY_HAND}`];
+  if (frame?.hold && !frame.ended && !frame.closed) {
+    yield ["warning", `The cars wait, and may DRIVE ON BY THEMSELVES. Press STOP before anyone goes in.\n${frame.hold}`];
+  }
   if (frame?.stopped_by) {
     yield ["note", `The emergency stop is engaged. When it is safe, run “testbed estop --release” in ${layout.folder}`];
   }

@@ -12,11 +12,12 @@ import pytest
 from playwright.sync_api import expect
 
 from experiments.analysis.steps import steps_of
-from experiments.live.picture import Picture, Setup
+from experiments.live.picture import News, Picture, Setup
 from experiments.live.server import MAX_STREAMS, Server
+from experiments.live.view import LiveView
 from experiments.planning.fit_to_lab import make_plan
 from experiments.planning.scenario import read_scenario
-from experiments.running.carry_out import record_run
+from experiments.running.carry_out import Watcher, record_run
 from experiments.storage.recorded_run import Run
 from testbed.bus.messages import Progress, Records, Truth
 from testbed.bus.peer import Access
@@ -123,6 +124,31 @@ def test_the_page_says_when_it_cannot_be_trusted(browser, server):
     expect(page.locator("#stage")).to_have_text("Getting ready", timeout=PATIENCE)
     server.say_goodbye()
     expect(page.locator("#banners")).to_contain_text("The runner is gone", timeout=PATIENCE)
+    page.close()
+
+
+def test_the_page_warns_for_as_long_as_the_cars_wait(browser, server, tmp_path):
+    write_lab(tmp_path, events=["{at: 1, mocap: {occluded: true}}", "{at: 1.5, mocap: restore}"])
+    with (tmp_path / "inventory.yaml").open("a") as inventory:
+        inventory.write("safety: {hold: 2}\n")
+    lab, told = open_lab(tmp_path / "inventory.yaml"), []
+
+    class Unpiped(LiveView):
+        def _tell(self, message):
+            told.append(msgspec.json.decode(msgspec.json.encode(message), type=News))
+
+    plan = make_plan(lab, read_scenario(tmp_path / "short.yaml", ["duration=3"]))
+    record_run(lab, plan, tmp_path / "out", fast=True, watcher=Unpiped(lab, Watcher()))
+    began, ended = (news for news in told if news.hold)
+    page = visit(browser, server.url).page
+    with server.lock:
+        server.picture.hear(0.0, "", began)
+    expect(page.locator("#stage")).to_have_text("Holding", timeout=PATIENCE)
+    for words in ("DRIVE ON BY THEMSELVES", "no ground truth for target"):
+        expect(page.locator("#banners")).to_contain_text(words, timeout=PATIENCE)
+    with server.lock:
+        server.picture.hear(0.0, "", ended)
+    expect(page.locator("#banners")).to_be_empty(timeout=PATIENCE)
     page.close()
 
 
