@@ -170,7 +170,7 @@ def event_table(subject: Subject) -> Table | None:
     ]
     events.sort(key=lambda event: not isinstance(event[2], Flagged))  # these are the last to be left out
     rows = [
-        [f"{start:.2f}" + ("" if end is None else f" to {end:.2f}"), kind, device or NOTHING, text]
+        [f"{start:.2f}" + ("" if end is None else f"\u00a0to\u00a0{end:.2f}"), kind, device or NOTHING, text]
         for start, end, kind, device, text in sorted(events[:MOST_EVENTS], key=lambda event: event[0])
     ]
     more = f"{len(events) - len(rows)} more are in the recording." if len(events) > len(rows) else ""

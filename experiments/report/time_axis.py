@@ -97,7 +97,8 @@ def stretches(times: Array, chosen: NDArray[np.bool_], dt: float) -> list[tuple[
 def bars(axes: Axes, row: int, spans: Sequence[tuple[float, float]], colour: str, width: float = 9) -> None:
     """Draw spans on one row as a single line, which keeps the file small."""
     times = np.array([(start, end, np.nan) for start, end in spans]).ravel()
-    axes.plot(times, np.full(len(times), row), color=colour, linewidth=width, solid_capstyle="butt")
+    rows = np.full(len(times), row)
+    axes.plot(times, rows, color=colour, linewidth=width, solid_capstyle="butt", zorder=2.5)  # over a hold
 
 
 def swatch(colour: str = INK) -> Patch:

@@ -1,4 +1,4 @@
-"""A run in one sentence."""
+"""A run in a sentence or two."""
 
 from experiments.analysis.summary import Summary
 from experiments.report.page import Tone, percent
@@ -21,9 +21,9 @@ def verdict(summary: Summary) -> tuple[str, Tone]:
         reason = (summary["reason"] or "no reason was recorded").rstrip(".")
         failure = shortfall(summary)
         also = f"; until then the certified bound did not hold: {failure}" if failure else ""
-        return f"{_capital(place)}, the run was aborted {when} ({reason}){also}.", "bad"
+        return f"{_capital(place)}, the run was aborted {when}{also}. Reason: {reason}.", "bad"
     finding, tone = _finding(summary)
-    return f"{_capital(place)}, {finding}.", tone
+    return f"{_capital(place)}, {finding}.{_caveats(summary)}", tone
 
 
 def shortfall(summary: Summary) -> str | None:
@@ -72,6 +72,21 @@ def _finding(summary: Summary) -> tuple[str, Tone]:
     if service["level_met"] < summary["p"]:
         return f"{held}, but it met the requested level on only {percent(service['level_met'])}", "neutral"
     return f"{held}, against {_promise(summary['p'])}", "good" if rmse <= onboard else "neutral"
+
+
+def _caveats(summary: Summary) -> str:
+    """What a reader of the finding alone would get wrong."""
+    text, service = "", summary["service"]
+    tuned, rmse = (service[key]["position"] for key in ("tuned_onboard_rmse", "rmse"))
+    if None not in (tuned, rmse) and round(tuned, 3) < round(rmse, 3):
+        text += (
+            f" But the paper's filter with the lab's fitted Q reached {tuned:.3f}\u00a0m and bought nothing."
+        )
+    if holds := summary["holds"]:
+        waited = sum(hold["end"] - hold["start"] for hold in holds)
+        count = "a hold" if len(holds) == 1 else f"{len(holds)} holds"
+        text += f" The cars waited for {waited:.1f}\u00a0s in {count}, whose steps count in no figure."
+    return text
 
 
 def _capital(text: str) -> str:

@@ -1,3 +1,4 @@
+import copy
 import csv
 import json
 import re
@@ -18,11 +19,11 @@ from experiments.report.time_axis import stretches
 from experiments.report.verdict import verdict
 from experiments.storage.recorded_run import Run
 from testbed.errors import InputError
-from testbed.recording.record_kinds import Ended, Health, Lost, Notice, Served
+from testbed.recording.record_kinds import Ended, Health, Hold, Lost, Notice, Served
 from testbed.schema.events import CameraFault, Event
 from testbed.schema.inventory import Camera, Device, Placement
 from tests.browser import visit
-from tests.experiments.report.made import BOX, Html, circling, estimate, plan, truth, write
+from tests.experiments.report.made import BOX, START, Html, circling, estimate, plan, truth, write
 
 
 def test_chromium_shows_the_report_with_no_error_and_no_request(reported, browser):
@@ -53,13 +54,27 @@ def sentence(folder, records, **origin):
         ({"certified": [0.3] * 4}, {}, "met the requested level on only 0.0 %", "neutral"),
         ({"requested": None}, {}, "without the service", "neutral"),
         ({"requested": None, "error": 0.3}, {}, "did not hold", "bad"),
-        ({}, {"ended": Ended("aborted", "a low battery")}, "aborted after 1.0 s (a low battery)", "bad"),
+        ({}, {"ended": Ended("aborted", "a low battery")}, "after 1.0 s. Reason: a low battery.", "bad"),
         ({"error": 0.3}, {"ended": None}, "until then the certified bound did not hold", "bad"),
     ],
 )
 def test_the_verdict_says_what_happened(tmp_path, run, origin, words, tone):
     text, got = sentence(tmp_path, circling(plan(), **run), **origin)
     assert (words in text, got) == (True, tone), text
+
+
+def test_the_verdict_tells_of_holds(tmp_path):
+    holds = [("runner", end, Hold(START + end - 0.1, START + end, "no truth")) for end in (0.2, 0.45)]
+    text, _ = sentence(tmp_path, [*circling(plan()), *holds])
+    assert text.endswith("The cars waited for 0.2 s in 2 holds, whose steps count in no figure.")
+
+
+def test_the_verdict_owns_up_when_tuning_alone_did_better(reported):
+    summary = copy.deepcopy(reported[1])
+    tuned = summary["service"]["tuned_onboard_rmse"]
+    assert f"fitted Q reached {tuned['position']:.3f}\u00a0m and bought nothing." in verdict(summary)[0]
+    tuned["position"] = summary["service"]["rmse"]["position"] + 0.001
+    assert "fitted Q" not in verdict(summary)[0]
 
 
 def test_the_verdict_finds_a_failure_that_pooling_hides(tmp_path):
@@ -99,7 +114,7 @@ def test_a_troubled_real_time_run_shows_its_gaps_stops_and_timing(tmp_path):
 @pytest.mark.parametrize(
     ("records", "started", "words"),
     [
-        ([], False, "aborted with no step to judge (rsu1 never answered)"),
+        ([], False, "aborted with no step to judge. Reason: rsu1 never answered."),
         ([estimate(0, requested=BOX, missed=True)], True, "aborted after 0.2 s"),
     ],
 )
