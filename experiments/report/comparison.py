@@ -113,6 +113,7 @@ def _entry(label: str, folder: Path) -> Entry:
 def _verdict(entries: Sequence[Entry], of_variants: str | None) -> tuple[str, Tone]:
     backends = " and ".join(dict.fromkeys(entry.summary["backend"] for entry in entries))
     judged = [entry for entry in entries if entry.block["rmse"]["position"] is not None]
+    judged = [entry for entry in judged if entry.summary["status"] == "completed"] or judged
     findings = ["none has a step with ground truth"]
     if of_variants:
         findings = [of_variants]

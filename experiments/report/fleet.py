@@ -14,6 +14,7 @@ from experiments.report.style import GREY, MOST_POINTS, WIDTH, colours, legend, 
 from experiments.report.subject import Subject
 from experiments.report.tables import block_table
 from experiments.storage.recorded_run import Array
+from testbed.schema.plan import CarPlan
 
 MANY = 3  # cars, from which on the sections about each are folded
 
@@ -71,7 +72,7 @@ def _map(subject: Subject, tracks: dict[str, Array]) -> Figure:
         track, car = tracks[name], subject.plan.cars[name]
         entries |= draw_path(axes, car)
         line = track[:: -(-len(track) // MOST_POINTS)]
-        width = 3.2 if _followed(subject, name) else 1.2
+        width = 3.2 if is_followed(subject.plan.cars, name) else 1.2
         entries[name] = axes.plot(*line.T, color=colour, linewidth=width, zorder=4 - width / 4)[0]
         axes.plot(*track[0], "o", color=colour, markeredgecolor="white", markersize=6, zorder=5)
         x, y = track[0]
@@ -94,8 +95,8 @@ def _map(subject: Subject, tracks: dict[str, Array]) -> Figure:
     return figure
 
 
-def _followed(subject: Subject, name: str) -> bool:
-    """Whether a later car in the plan shares this one's path. It is then drawn wide, to show under that."""
-    cars = subject.plan.cars
+def is_followed(cars: dict[str, CarPlan], name: str) -> bool:
+    """Whether a later car in the plan ends on this one's path, which is then drawn wide to show under it."""
     later = list(cars)[list(cars).index(name) + 1 :]
-    return bool(cars[name].path) and any(cars[name].path[-1] in cars[other].path for other in later)
+    ends = np.reshape([cars[other].path[-1] for other in later if cars[other].path], (-1, 2))
+    return bool((off_path(cars[name], ends) < 0.01).any())

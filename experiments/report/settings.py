@@ -12,11 +12,13 @@ import msgspec
 from experiments.report.page import NOTHING
 from smc.estimator import REVISIONS
 from testbed.recording.record_kinds import Manifest
+from testbed.schema.events import CameraFault, LinkFault, PositionFault, SensorFault
 
 Settings = dict[str, Any]
 
 _INCIDENTAL = ("format", "created", "command", "source", "seed", "name", "releases", "triggers")
 _LONGEST = 70  # letters in a cell
+_HEALTHY = json.loads(msgspec.json.encode([PositionFault(), SensorFault(), CameraFault(), LinkFault()]))
 
 
 def settings_of(manifest: Manifest) -> Settings:
@@ -86,9 +88,12 @@ def _shown(value: Any) -> str:
 
 
 def _given(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _given(part) for key, part in value.items() if part is not None and part is not False}
-    return value
+    """A block less what says nothing: a fault's defaults, and elsewhere whatever is null or false."""
+    if not isinstance(value, dict):
+        return value
+    if healthy := next((fault for fault in _HEALTHY if fault.keys() == value.keys()), None):
+        return {key: part for key, part in value.items() if part != healthy[key]}
+    return {key: _given(part) for key, part in value.items() if part is not None and part is not False}
 
 
 def _digest(value: Any) -> str:

@@ -11,17 +11,20 @@ from scipy import stats
 
 from experiments.report import write_report
 from experiments.report.comparison import write_comparison
+from experiments.report.fleet import is_followed
 from experiments.report.intervals import Difference, difference_table, lowest, pairs
 from experiments.report.page import Flagged
 from experiments.report.settings import differing, settings_of
 from experiments.storage.run_folder import new_manifest
 from experiments.sweep.differences import differences_of, write_differences
 from experiments.sweep.results import Combination, Result
+from testbed.lab.opening import open_lab
 from testbed.recording.record_kinds import Ended
 from testbed.schema.plan import CarPlan
 from tests.browser import visit
 from tests.experiments.report.made import Html, circling, plan, truth, write
 from tests.labs import plan_of, shipped_lab
+from tests.support import ROOT
 
 
 @given(st.integers(2, 30), st.integers(0, 999))
@@ -116,6 +119,26 @@ def test_every_setting_that_differs_is_shown_and_no_other():
     assert differences("estimator=robust").keys() == {"estimator", "noise figures"}
     (ours, theirs), *others = differences("path={shape: circle, centre: [1.667, 0], radius: 1.0251}").values()
     assert ours != theirs and ours.startswith("6.44 m from (0.64, 0.00), 322 points") and not others
+
+
+def test_a_fault_that_one_run_lacks_shows_what_was_set_and_no_default():
+    fault = "{noise: 0.11, correlation_time: 2.5, announced: false}"
+    shown = differences("timeline.1.at=7", f"timeline.1.position={fault}")
+    assert shown["timeline.at 6 s target"] == ["{position: {noise: 0.11}}", "–"]
+    assert shown["timeline.at 7 s target"] == ["–", f"{{position: {fault}}}"]
+
+
+def test_an_aborted_run_does_not_win_a_comparison_with_a_completed_one(tmp_path):
+    whole = write(tmp_path / "whole", circling(plan()), plan())
+    cut = write(tmp_path / "cut", circling(plan(), error=0.01, payments={}), plan(), Ended("aborted", "x"))
+    write_comparison([cut, whole], tmp_path, export=False)
+    said = Html(tmp_path / "comparison.html").by_id["verdict"]
+    assert "whole is the most accurate (RMSE 0.050 m) and whole the cheapest" in said
+
+
+def test_a_leader_s_track_is_drawn_wide_to_show_under_its_follower_s():
+    cars = plan_of("intersection", lab=open_lab(ROOT / "experiments/scenarios/labs/intersection.yaml")).cars
+    assert [name for name in cars if is_followed(cars, name)] == ["east1", "west1", "north1", "south1"]
 
 
 def test_a_report_on_many_cars_opens_with_all_of_them_and_folds_the_rest(tmp_path, browser):
