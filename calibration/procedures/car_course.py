@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from msgspec.structs import replace
@@ -16,7 +17,7 @@ from testbed.schema.inventory import Ssh
 from testbed.schema.plan import Move, Plan
 
 STAIR, STAIRS, STAIR_TIME = 0.02, 18, 0.5  # speeds that rise through the dead band
-NUDGES = ((0.25, 0.15), (0.4, 0.1))  # speed and seconds: 4 cm each
+NUDGE = ((0, 0.5), (0.4, 0.1), (0, 0.8))  # speeds and seconds: the wheels turn, and then it goes 4 cm
 # Each a speed and its seconds. The stops are from ever higher speeds, since the brakes are not yet known.
 LAPS = (
     *((0.4, 5), (0, 1.5), (0.5, 4), (0.4, 3), (0.6, 4), (0, 1.5), (0.45, 4), (0.7, 2.5), (0, 1.5)),
@@ -42,20 +43,19 @@ def course(lab: Lab, name: str, centre: complex | None, fast: bool) -> tuple[Pla
         own = {key: replace(device, host=None, ssh=Ssh()) for key, device in devices.items() if device.camera}
         plan = replace(plan, devices=plan.devices | own)
     top = devices[name].max_speed
-    nudge = [step for speed, seconds in NUDGES for step in ((speed, seconds), (0, 0.8))]
+    nudge = [(speed, seconds, side * steering) for side in (1, -1) for speed, seconds in NUDGE]
     stairs = [(round(STAIR * number, 2), STAIR_TIME) for number in range(1, STAIRS + 1)]
-    return (
-        _with_moves(plan, name, "nudge", [(0, 0.5), *nudge], top, steering),
-        _with_moves(plan, name, "car", [*stairs, *LAPS], top, None),
-    )
+    laps = [(speed, seconds, None if speed else 0.0) for speed, seconds in (*stairs, *LAPS)]
+    return _with_moves(plan, name, "nudge", nudge, top), _with_moves(plan, name, "car", laps, top)
 
 
 def _with_moves(
-    plan: Plan, name: str, title: str, steps: list[tuple[float, float]], top: float, steering: float | None
+    plan: Plan, name: str, title: str, steps: Sequence[tuple[float, float, float | None]], top: float
 ) -> Plan:
+    """Each step is a speed, its seconds, and a steering angle unless the car is to follow its path."""
     moves, at = [], 0.0
-    for speed, seconds in steps:
-        moves.append(Move(at, min(speed, top), steering if speed or steering else 0.0))
+    for speed, seconds, steering in steps:
+        moves.append(Move(at, min(speed, top), steering))
         at = round(at + seconds, 6)
     car = replace(plan.cars[name], moves=moves)
     safety = replace(plan.safety, hold=0.0)  # the moves keep to the clock, and a wait would skip some

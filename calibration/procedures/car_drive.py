@@ -5,7 +5,8 @@ from matplotlib.figure import Figure
 
 from calibration.common.saving import today
 from calibration.procedures.car_course import STAIR, STAIRS, course
-from calibration.solvers.car_fit import LOWER_BOUND, Drive, check_nudge, fit_car
+from calibration.solvers.car_fit import LOWER_BOUND, Drive, fit_car
+from calibration.solvers.car_nudge import check_nudge
 from calibration.solvers.car_plot import plot_fit
 from devices.readings import DriveReading, ImuReading
 from devices.uart.registry import steering_range

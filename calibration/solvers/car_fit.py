@@ -4,7 +4,6 @@ Motor and servo each answer after a dead time, with a first-order lag; the motor
 are limited. Distances and turns over short spans are compared, so no noisy pose is differentiated twice.
 """
 
-import cmath
 import math
 from functools import partial
 from itertools import groupby
@@ -20,7 +19,6 @@ from testbed.geometry import MAX_GAP
 from testbed.schema.plan import CarFigures
 
 STEP, SPAN = 0.01, 10  # the grid, and how many of its steps are compared as one
-MOVED = 0.01  # m in a nudge
 CREEPING = 0.008  # m/s
 GAINS, MOST_TRIM, MOST_DELAY = (0.5, 2.0), 0.3, 0.5
 WORST_SPEED, WORST_STEERING = 0.08, 0.06  # RMS misfits, in m/s and rad, beyond which the model does not hold
@@ -49,7 +47,7 @@ class Fit(NamedTuple):
     steering: Array
 
 
-class _Grid:
+class Grid:
     """A drive at even steps: the distance and the turn in each, and whether truth had it."""
 
     def __init__(self, drive: Drive) -> None:
@@ -74,43 +72,9 @@ def _spans(steps: Array) -> Array:
     return np.asarray(steps[: len(steps) // SPAN * SPAN].reshape(-1, SPAN).sum(axis=1))
 
 
-def check_nudge(drive: Drive) -> None:
-    """Refuse to go on unless the car went ahead and to the left, as it was told."""
-    grid = _Grid(drive)
-    way, told = complex(grid.way.sum()), float(grid.commanded(drive.commands[:, 1]).sum()) * STEP
-    facts = f"told to go {100 * told:.0f} cm, it went {100 * abs(way):.1f} cm"
-    if abs(way) < MOVED:
-        counted = float(np.trapezoid(drive.speeds[:, 1], drive.speeds[:, 0])) if len(drive.speeds) else 0.0
-        raise LabError(
-            f"{facts} by ground truth and {100 * counted:.0f} cm by its encoder. Either the motor is "
-            f"stalled, off or stands below {drive.commands[:, 1].max():g} m/s, or `rigid_body` is stuck or "
-            "another car's."
-        )
-    if abs(angle := cmath.phase(way)) > math.pi / 4:
-        raise LabError(
-            f"{facts}, at {angle:.2f} rad to its heading. Correct `rear_axle.yaw` or `optitrack.up_axis`; "
-            "if it really went backwards, its motor is reversed (`drive.options`)."
-        )
-    if abs(way) > 1.5 * GAINS[1] * told:
-        raise LabError(f"{facts}. {OPTIONS}.")
-    asked, steered = drive.commands[:, 2].max(), math.atan(drive.wheelbase * grid.turn.sum() / way.real)
-    if steered < -asked / 2:
-        raise LabError(
-            f"told to steer {asked:+.2f} rad, it drove as with {steered:+.2f}. The steering is likely "
-            "reversed: change the sign of `servo_gain` in `drive.options`, or reverse the servo in the "
-            "board's settings."
-        )
-    if steered < asked / 10:
-        raise LabError(
-            f"told to steer {asked:+.2f} rad, it drove as with {steered:+.2f}. The servo is likely off, as "
-            "a VESC's is from the factory, or far out of trim. If the car did turn, check "
-            "`optitrack.up_axis`."
-        )
-
-
 def fit_car(drive: Drive, top_stair: float) -> Fit:
     """Fit a drive that begins with speeds rising to `top_stair`, or raise `LabError`."""
-    grid = _Grid(drive)
+    grid = Grid(drive)
     if grid.seen.mean() < 0.8:
         raise LabError(f"ground truth covers only {grid.seen.mean():.0%} of the drive. Try another --centre.")
     whole = _spans(grid.seen.astype(float)) == SPAN
@@ -178,7 +142,7 @@ def _dead_band(drive: Drive, top_stair: float) -> float:
 
 
 def _fit_motor(
-    grid: _Grid, drive: Drive, dead_band: float, whole: Array
+    grid: Grid, drive: Drive, dead_band: float, whole: Array
 ) -> tuple[float, float, float, bool, Array]:
     """The gain, the delay, the hardest braking that was seen, whether it may brake harder, and the speeds.
 
@@ -223,7 +187,7 @@ def _fit_motor(
     return float(best[0]), float(best[1] + best[2]), braking, bool(at_least), np.array(rows)
 
 
-def _fit_servo(grid: _Grid, drive: Drive, whole: Array) -> tuple[float, float, float, Array]:
+def _fit_servo(grid: Grid, drive: Drive, whole: Array) -> tuple[float, float, float, Array]:
     """The gain, the trim, the delay, and the angles."""
     told, ahead, turn = drive.commands[:, 2], _spans(grid.ahead), _spans(grid.turn)
     driving = whole.astype(bool) & (ahead > 0.15 * SPAN * STEP)
@@ -255,7 +219,7 @@ def _fit_servo(grid: _Grid, drive: Drive, whole: Array) -> tuple[float, float, f
     return float(best[0]), float(best[1]), float(best[2] + best[3]), np.array(rows)
 
 
-def _encoder_gain(grid: _Grid, drive: Drive) -> float:
+def _encoder_gain(grid: Grid, drive: Drive) -> float:
     """From whole distances, which neither noise nor a late reading biases."""
     if not len(drive.speeds):
         return 1.0

@@ -7,7 +7,8 @@ from random import Random
 import pytest
 
 from calibration.procedures.car_course import course
-from calibration.procedures.car_drive import measure_car
+from calibration.procedures.car_drive import _drive, measure_car
+from calibration.solvers.car_nudge import check_nudge
 from experiments import run_experiment
 from testbed.errors import InputError, LabError
 from testbed.lab.opening import TEMPLATE, open_lab
@@ -82,6 +83,8 @@ def test_any_car_in_the_range_is_measured(seed):
     [
         ({"steering_gain": -1}, "steering is likely reversed"),
         ({"steering_gain": 0}, "servo is likely off"),
+        ({"steering_gain": 0, "steering_trim": 0.08}, "servo is likely off"),
+        ({"steering_gain": -0.8, "steering_trim": 0.08, "speed_gain": 0.8}, "steering is likely reversed"),
         ({"dead_band": 0.5}, "stands below 0.4 m/s"),
         ({"speed_gain": -1}, "motor is reversed"),
     ],
@@ -90,6 +93,14 @@ def test_a_broken_car_is_refused_after_a_few_centimetres(flaws, why):
     with pytest.raises(LabError, match=f"target was not calibrated: .*{why}"):
         measure_car(lone_car(flaws), "target", None, True)
     assert [run.name.rpartition("-")[2] for run in Path("runs").iterdir()] == ["calibrate_nudge"]
+
+
+@pytest.mark.parametrize("driver", ["kmc", "vesc", "twist"])
+@pytest.mark.parametrize("trim", [-0.08, 0.08])
+def test_no_trim_in_the_range_is_taken_for_a_broken_servo(driver, trim):
+    flaws = WORST | {"steering_trim": trim, "speed_gain": 0.8}
+    lab = lone_car(flaws, drive=Drive(driver=driver, port="/dev/ttyS0"), max_steering=0.3)
+    check_nudge(_drive(lab, course(lab, "target", None, True)[0], "target", True))
 
 
 def test_the_course_is_slow_and_short_and_keeps_to_the_room_there_is():
