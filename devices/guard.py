@@ -161,18 +161,17 @@ class Guard:
         """Why the cars, all of which are seen, may not start from where they stand."""
         for name, bounds in self._bounds.items():
             car, track = self.cars[name], bounds.track
-            time, position, yaw, height = car.time, car.position, car.yaw, car.height
+            time, position, yaw = car.time, car.position, car.yaw
             index = track.join(position.real, position.imag, yaw)
             place = complex(track.points[index])
             if (
                 abs(place - position) > self._plan.margin
                 or abs(wrap(track.directions[index] - yaw)) > math.pi / 3
             ):
-                axis = f". It is also {height:.2f} m off the floor, so check `optitrack.up_axis`"
                 return (
                     f"{name} to be put on its path: it is at ({position.real:.2f}, {position.imag:.2f}) "
                     f"heading {yaw:.2f} rad, and the path is at ({place.real:.2f}, {place.imag:.2f}) heading "
-                    f"{track.directions[index]:.2f} rad{axis if abs(height) > OFF_THE_FLOOR else ''}"
+                    f"{track.directions[index]:.2f} rad{_aloft(car)}"
                 )
             if time - self._put_down[name].time < REST:
                 return f"{name} to stand still"
@@ -184,7 +183,8 @@ class Guard:
         for name, bounds in self._bounds.items():
             motion = motions[name]
             if breach := bounds.breach(motion.position, motion.direction, motion.run):
-                return [name], f"{name} was leaving {breach[0]}: it was {motion}, which would {breach[1]}"
+                reason = f"{name} was leaving {breach[0]}: it was {motion}, which would {breach[1]}"
+                return [name], reason + _aloft(self.cars[name])
         for a, b in combinations(motions, 2):
             sizes = self._plan.devices[a].size, self._plan.devices[b].size
             if (gap := closing(sizes, motions[a], motions[b])) is not None:
@@ -204,6 +204,11 @@ class Guard:
             return Motion(position, direction, 0j, 0.0)
         run = braking_distance(self._plan, name, speed, now - time)
         return Motion(position, direction, velocity * run / speed, speed)
+
+
+def _aloft(car: Seen) -> str:
+    hint = f". It is also {car.height:.2f} m off the floor, so check `optitrack.up_axis`"
+    return hint if abs(car.height) > OFF_THE_FLOOR else ""
 
 
 def closing(

@@ -15,6 +15,7 @@ SETTLE = 0.7  # how long a body must stay after a jump, beyond the time-out at w
 FORESIGHT = 0.5  # how long a car's last velocity says where to expect it
 SURPRISE = 0.02  # a pose that is taken though this far from where it was expected may prove an outlier
 STEEPEST = 1.0  # rad; no car on a floor points further up or down
+LIFTED = 0.1  # bodies that swap differ in height by less
 PLAYBACK = "Motive is in Edit mode, playing a take back: put it in Live mode"
 WRONG_AXIS = "set `optitrack.up_axis` to the poses' up axis, which Motive has in its streaming settings"
 
@@ -98,6 +99,12 @@ class _Car:
         self._trusted, self._doubted = track.then(fix), None
         return True
 
+    def describe_jump(self, height: float) -> str:
+        """What to make of a pose at this height that was not accepted."""
+        if self._trusted and (rise := abs(height - self._trusted.last.position[2])) > LIFTED:
+            return f"by {rise:.2f} m in height: unless the car was lifted, {WRONG_AXIS}"
+        return "in a way that the car cannot: give each car its own asymmetric marker pattern"
+
     def _best_for(self, fix: _Fix) -> _Track | None:
         """The former track comes in only when the trusted one cannot go on, and only if it fits well."""
         tracks = [track for track in (self._trusted, self._doubted) if track and self._can_reach(track, fix)]
@@ -163,10 +170,7 @@ class Tracker:
             elif abs(tilt := pitch(pose)) > STEEPEST:
                 car.why_missing = f"rigid body `{car.body}` is tilted by {abs(tilt):.2f} rad: {WRONG_AXIS}"
             elif not car.accepts(_Fix(frame.captured, pose.position, pose.yaw), cars):
-                car.why_missing = (
-                    f"rigid body `{car.body}` jumped in a way that the car cannot: "
-                    "give each car its own asymmetric marker pattern"
-                )
+                car.why_missing = f"rigid body `{car.body}` jumped {car.describe_jump(z)}"
             else:
                 car.why_missing, poses[name] = None, pose
         return poses

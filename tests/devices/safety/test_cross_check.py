@@ -11,8 +11,8 @@ from devices.readings import DriveReading, MocapFrame
 from experiments.planning.scenario import shipped_scenarios
 from testbed.geometry import Pose
 from testbed.recording.record_kinds import Notice
-from testbed.schema.inventory import Drive, Placement, VirtualCar
-from tests.labs import Rig, lone_car, plan_of
+from testbed.schema.inventory import Drive, Placement, Safety, VirtualCar
+from tests.labs import Rig, lone_car, plan_of, replace_inventory
 
 
 def rig_of(*settings, flaws=None, **device):
@@ -87,6 +87,15 @@ def test_an_up_axis_that_is_wrong_from_the_outset_is_named(path, starts, monkeyp
     rig.car().fault = replace(rig.car().fault, wrong_up_axis=True)
     assert "`optitrack.up_axis`" in rig.run().director.ended.reason
     assert bool(rig.stops) == starts
+
+
+@pytest.mark.parametrize("hold", [0, 2])
+def test_an_up_axis_that_changes_during_a_run_is_named(hold):
+    lab = replace_inventory(lone_car(), safety=Safety(hold=hold))
+    fault = "timeline=[{at: 1, mocap: {wrong_up_axis: true}}]"
+    rig = Rig(plan_of("degrade_gps", "path=[[-3, -2], [3, -2]]", "cars={}", fault, lab=lab))
+    reason, way = stopped(rig, 1)
+    assert "`optitrack.up_axis`" in reason and "marker pattern" not in reason and way <= 0.4
 
 
 def test_a_spare_body_that_stands_on_the_path_is_not_taken_for_the_car():
