@@ -32,8 +32,14 @@ def too_fast(plan: Plan, name: str, parked: Places | None = None) -> str | None:
 
 
 def close_calls(plan: Plan, parked: Places) -> Iterator[str]:
-    """A warning for each two cars that the guard may stop, though timing or noise may let them pass."""
+    """A warning for each car, or two, that the guard may stop, though timing or noise may let them pass."""
     traffic = Traffic(plan, parked)
+    for name in plan.cars:
+        if found := _first_abort(plan, name, CAUTION, 0.0):
+            yield (
+                f"the guard may stop {name} for its braking distance, since near {_place(found[0])} "
+                f"{CAUTION - 1:.0%} more speed would {found[1]}. {_advice(plan, traffic, name)}."
+            )
     for name, other in combinations(traffic.cars, 2):
         if name in parked or traffic.spare(name, other) >= CLOSE:
             continue

@@ -41,6 +41,20 @@ def test_a_speed_that_the_guard_would_abort_is_refused_with_one_that_does(invent
     assert "braking distance" in Rig(planned(f"speed={1.4 * speed}", **inventory)).run().director.ended.reason
 
 
+def test_a_speed_that_noise_takes_out_of_bounds_is_warned_of(capsys):
+    lab = replace_inventory(lone_car(), safety=Safety(hub_timeout=1))
+
+    def abort_at(speed):
+        settings = "path={shape: circle, radius: 1.6}", "duration=3", "timeline=[]", "cars={}"
+        return Rig(plan_of("degrade_gps", *settings, f"speed={speed}", lab=lab)).run().director.ended.reason
+
+    assert "leaving its path" in abort_at(1.25)
+    warning = capsys.readouterr().err
+    assert "warning: the guard may stop target for its braking distance" in warning
+    assert abort_at(re.search(r"Set the speed to ([\d.]+) m/s", warning)[1]) is None
+    assert not capsys.readouterr().err
+
+
 def test_longer_time_outs_allow_less():
     usual = suggested("speed=3")
     for safety in (Safety(truth_timeout=1), Safety(hub_timeout=1)):
