@@ -5,7 +5,6 @@ broken. The car reports its readings before any scripted fault is added, so thos
 """
 
 import cmath
-import re
 
 from devices.natnet.tracking import WRONG_AXIS
 from devices.safety.accounts import LAGS, Accounts, Moment
@@ -18,11 +17,6 @@ from testbed.schema.plan import Plan
 
 DOUBTS = 3  # more reports that disagree than agree, so that one bad pose or reading stops nothing
 TILT = 0.2
-
-
-def names_a_finding(reason: str | None) -> bool:
-    """Whether an abort's reason holds one of the cross-check's sentences, which all begin alike."""
-    return re.search(r"ground truth and .+ disagree", reason or "") is not None
 
 
 class CrossCheck:

@@ -49,16 +49,16 @@ class Lookout:
         glimpses = " but for glimpses, too brief to place it by" if self.guard.glimpsed(name) else ""
         return f"no ground truth for {name} for {now - self.guard.cars[name].time:.2f} s{glimpses}"
 
-    def danger(self, now: float) -> str | None:
-        """Why the cars must stop for good, by what is known and not only projected."""
+    def danger(self, now: float) -> tuple[str, bool] | None:
+        """Why the cars must stop for good, by what is not only projected, and whether sources disagree."""
         for check in self.checks.values():
             if check.finding:
-                return check.finding
+                return check.finding, True
         if (found := self.guard.check(now)) is None or set(found[0]).intersection(self.guard.blind(now)):
             return None
         name, reason = found[0][0], found[1]
         cause = self.checks[name].suspicion() if name in self.checks else None
-        return f"{reason}. Also, {cause}" if cause else reason
+        return (f"{reason}. Also, {cause}", True) if cause else (reason, False)
 
     def not_at_rest(self, now: float, stopped: float) -> dict[str, str]:
         """The cars that are not known to stand after a stop at that time, each with what is known."""

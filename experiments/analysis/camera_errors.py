@@ -8,14 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from devices.safety.cross_check import names_a_finding
 from experiments.analysis.incidents import faults, while_driving
 from experiments.analysis.steps import Steps
 from experiments.storage.recorded_run import Array, Run
 from smc.messages import MessageC
 from testbed.bus.messages import LARGEST
 from testbed.bus.routes import CENTER
-from testbed.recording.record_kinds import Ended
 
 SLOWEST_FRAME = 0.1
 FAULT_MARGIN = 0.5  # an offer this near to a scripted fault may be touched by it
@@ -128,7 +126,7 @@ def misplacement(run: Run, name: str, offers: Offers, across: bool = False) -> f
     """
     if (device := run.plan.devices.get(name)) is None or device.camera is None:
         return None
-    if any(names_a_finding(ended.reason) for ended in run.messages(Ended)):
+    if run.ended.disagreed:
         return None
     place, residual = offers.truth, offers.residual
     if device.role != "rsu":

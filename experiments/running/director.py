@@ -133,10 +133,10 @@ class Director:
         elif self.stage != "done":
             yield self._holds.heartbeat(self._run, now), ALL
 
-    def abort(self, now: float, reason: str, cause: Cause) -> Iterator[Output]:
+    def abort(self, now: float, reason: str, cause: Cause, disagreed: bool = False) -> Iterator[Output]:
         """Stop the cars and end the run early, unless it is ending already."""
         if self.ended is None:
-            yield from self._end(now, Ended("aborted", reason, cause))
+            yield from self._end(now, Ended("aborted", reason, cause, disagreed))
             if cause in ("safety", "estop"):
                 yield Notice("safety", "", reason), RECORD
 
@@ -185,14 +185,15 @@ class Director:
             yield from self._end(now, Ended("completed", None))
             return
         if danger := self._lookout.danger(now):
-            yield from self.abort(now, danger, "safety")
+            reason, disagreed = danger
+            yield from self.abort(now, reason, "safety", disagreed)
             return
         yield from self.reactions.remind(now - self.start)
         lost_truth = self._lost_truth(now)
         if trouble := self._holds.trouble(now, lost_truth):
             yield from self._hold(now, *trouble)
-        if reason := (yield from self._holds.go_on(now, lost_truth)):
-            yield from self.abort(now, reason, "safety")
+        if objection := (yield from self._holds.go_on(now, lost_truth)):
+            yield from self.abort(now, objection, "safety")
         for name in self._agents if repeat and self.ended is None else ():
             if now - self._heard[name] > self._silence and name not in (MOCAP, *self._plan.targets):
                 yield from self._miss(now, name)

@@ -45,6 +45,7 @@ class Ended(Struct, frozen=True):
     status: Literal["completed", "aborted"]
     reason: str | None
     cause: Cause | None = None
+    disagreed: bool = False  # the cross-check found ground truth and a car at odds
 
 
 class Lost(Struct, frozen=True):

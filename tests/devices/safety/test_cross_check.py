@@ -32,6 +32,7 @@ def stopped(rig, since=0.0):
         way += math.dist(before, (car.x, car.y))
     assert rig.director.ended.cause == "safety" and abs(car.speed) < 0.06
     assert "safety.hold" not in rig.director.ended.reason or "no ground truth" in rig.director.ended.reason
+    assert rig.director.ended.disagreed == ("disagree" in rig.director.ended.reason)
     return rig.director.ended.reason, way
 
 

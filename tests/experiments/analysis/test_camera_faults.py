@@ -73,12 +73,12 @@ def test_another_parts_fault_is_no_bump(tmp_path, events, duration, hold):
     assert bumped(tmp_path, timeline, f"duration={duration}", hold=hold) == []
 
 
-@pytest.mark.parametrize("part", ["'s IMU disagree by 1.00 rad", " disagree: in 0.4 s"])
-def test_there_is_no_verdict_after_a_finding_of_the_cross_check(part):
+def test_there_is_no_verdict_after_a_finding_of_the_cross_check():
     run = shared_run("degrade_gps")
     offers = offers_of(run)["rsu1"]
     shifted = changed(offers, residual=offers.residual + 0.1)
     assert bump(run, "rsu1", shifted)
-    agent, time, _ = run._by_kind[Ended][0]
-    run._by_kind[Ended][0] = agent, time, Ended("aborted", f"ground truth and target{part}", "safety")
+    run.ended = Ended("aborted", "for whatever reason", "safety")
+    assert bump(run, "rsu1", shifted)
+    run.ended = replace(run.ended, disagreed=True)
     assert bump(run, "rsu1", shifted) is None
