@@ -5,11 +5,11 @@ import math
 from itertools import pairwise
 
 from devices.safety.accounts import LAGS, Accounts, Moment
+from devices.uart.boards import POLL_PERIOD
 from testbed.schema.plan import Plan
 
 WINDOWS = (0.4, 1.2, 3.0)  # seconds; the longer ones are for slow cars
 SHARE = 0.4  # the least that one source may make of the distance that another gives
-READING_PERIOD = 0.02  # of the encoder
 SOME_WAY = 0.08
 ASKEW = 0.8  # rad between where a car points and where it goes
 STARTING = 1.0  # seconds that a motor may take to start
@@ -124,7 +124,7 @@ class DistanceCheck:
         return ENCODER if most < SHARE * moved and most < SHARE * (moved - self._slide()) else None
 
     def _noise(self, seconds: float) -> float:
-        return 0.01 + 5 * math.sqrt(self._variance * READING_PERIOD * seconds)
+        return 0.01 + 5 * math.sqrt(self._variance * POLL_PERIOD * seconds)
 
     def _slide(self) -> float:
         """How far the car may have gone since a recent stop, with its wheels locked."""

@@ -10,8 +10,9 @@ from testbed.geometry import wrap
 from testbed.plugins.plugin import Plugin
 from testbed.schema.inventory import Device, Drive, Imu
 
-SPEED_PERIOD = 0.018  # just under 20 ms, so that a caller polling at 50 Hz with jitter asks every time
-FRESH = 0.0201  # for a caller polling at 50 Hz, the last reply always is
+POLL_PERIOD = 0.02  # at which a drive board is asked for its speed
+SPEED_PERIOD = 0.9 * POLL_PERIOD  # so that a caller with jitter asks every time
+FRESH = POLL_PERIOD + 1e-4  # for a caller that keeps to the period, the last reply always is
 VOLTAGE_PERIOD = 0.5
 REPLY_TIMEOUT = 0.035
 SILENCE = 0.5  # without a reading, after which there is a problem

@@ -7,11 +7,12 @@ from random import Random
 
 from msgspec import Struct
 
-from devices.agents.part import RESOLUTION
+from devices.agents.part import is_due
 from devices.agents.peripherals import Peripherals, virtual_camera
 from devices.drivers.opening import open_drive, open_imu, open_virtual_sensor
 from devices.methods.estimating import Estimation
 from devices.readings import DriveReading
+from devices.uart.boards import POLL_PERIOD
 from devices.virtual.boards import MemoryLink, stand_in
 from devices.virtual.world import World, starting_place
 from testbed.bus.messages import Truth
@@ -19,8 +20,6 @@ from testbed.bus.routes import MOCAP
 from testbed.geometry import Pose
 from testbed.recording.record_kinds import DriveCommand
 from testbed.schema.plan import Plan
-
-POLL_PERIOD = 0.02  # of the serial drivers: the rate at which a drive board is asked for its speed
 
 Readings = list[tuple[str, Struct]]  # each with the agent that gets it
 
@@ -52,8 +51,8 @@ class VirtualLab:
         """Do what is due at `wake`."""
         readings: Readings = []
         polled: list[str] = []
-        due, arrivals = now + RESOLUTION, self._arrivals
-        if self.world.wake <= due:
+        arrivals = self._arrivals
+        if is_due(self.world.wake, now):
             moment = self.world.advance()
             readings.append((MOCAP, moment.frame))
             for name, data in moment.imu_bytes.items():
@@ -61,10 +60,10 @@ class VirtualLab:
             for name, scene in moment.scenes.items():
                 self.peripherals[name].expose(scene)
                 heapq.heappush(arrivals, (scene.captured + self._latency.get(name, 0.0) + 1e-6, name))
-        if self._next_poll <= due:
+        if is_due(self._next_poll, now):
             self._next_poll += POLL_PERIOD
             polled += self._plan.cars
-        while arrivals and arrivals[0][0] <= due:
+        while arrivals and is_due(arrivals[0][0], now):
             polled.append(heapq.heappop(arrivals)[1])
         for name in polled:
             for reading in self.peripherals[name].poll(now + 2e-6):
