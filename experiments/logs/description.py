@@ -68,6 +68,12 @@ class Position(PositionFault, frozen=True, omit_defaults=True):
         return PositionFault(**{key: getattr(self, key) for key in PositionFault.__struct_fields__})
 
 
+class Gyro(Source, frozen=True):
+    """A turn rate that takes the place of the odometry's."""
+
+    scale: Annotated[float, Meta(ge=-1e6, le=1e6)] = 1.0  # for a driver that does not give rad/s to the left
+
+
 class LoggedSensor(Source, frozen=True, kw_only=True):
     """A provider, and the log of what it measured."""
 
@@ -110,6 +116,7 @@ class Description(Section, frozen=True, kw_only=True):
     step: Annotated[float, Meta(ge=0.001, le=3600)] = 0.1
     truth: str | Source | None = None
     odometry: str | Source
+    turn_rate: str | Gyro | None = None
     start: tuple[float, float, float] | None = None  # x, y and heading where the odometry begins
     position: Position | None = None
     sensors: dict[str, LoggedSensor] = {}

@@ -10,6 +10,7 @@ from experiments.trajectories.trajectory import Array, Trajectory
 GROSS = 4.0  # σ, for the median of a sensor's errors
 ASKEW = 0.35  # radians between where a vehicle points and where it goes
 SCALES = (0.7, 1.4)  # of the odometry over the truth
+FASTEST_TURN = 12.0  # rad/s, which no vehicle keeps up
 
 
 def of_frame(name: str, poses: Trajectory) -> Iterator[str]:
@@ -17,6 +18,12 @@ def of_frame(name: str, poses: Trajectory) -> Iterator[str]:
     x, y, z = np.ptp(poses.positions, axis=0)
     if z > max(3 * y, 0.2 * x, 1.0):
         yield f"{name} moves along z and hardly along y, but z is up. For KITTI's frame add `optical: true`"
+
+
+def of_gyro(name: str, rates: Array) -> Iterator[str]:
+    """Whether its turn rates seem to be in degrees."""
+    if (fast := np.quantile(np.abs(rates), 0.95)) > FASTEST_TURN:
+        yield f"{name} has the vehicle turn at {fast:.0f} rad/s. If that is deg/s, add `scale: 0.01745`"
 
 
 def of_odometry(

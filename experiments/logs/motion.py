@@ -28,15 +28,15 @@ def longest_gap(stamps: Array) -> float:
 
 
 class Odometry:
-    """Rows of time, speed and turn rate, as each step has them."""
+    """Rows of time, speed and turn rate, as each step has them. A `gyro` has the turn rates instead."""
 
-    def __init__(self, rows: Array, times: Array) -> None:
+    def __init__(self, rows: Array, times: Array, gyro: Array | None = None) -> None:
         stamps, dt = rows[:, 0], float(times[1] - times[0])
-        silences = np.diff(stamps, append=stamps[-1])
-        gaps = silences > longest_gap(stamps)
-        long = np.flatnonzero(gaps & (silences > MANOEUVRE))  # in which a turn is taken to die away
-        calm = np.concatenate([stamps[long] + MANOEUVRE / 2, stamps[long + 1] - MANOEUVRE / 2])
-        knots = np.concatenate([rows[:, ::2], np.column_stack([calm, 0 * calm])])
+        rates = rows[:, ::2] if gyro is None else gyro
+        ticks = rates[:, 0]
+        long = np.flatnonzero(np.diff(ticks) > max(longest_gap(ticks), MANOEUVRE))  # a turn dies away in it
+        calm = np.concatenate([ticks[long] + MANOEUVRE / 2, ticks[long + 1] - MANOEUVRE / 2])
+        knots = np.concatenate([rates, np.column_stack([calm, 0 * calm])])
         self.turns = _means(knots[np.argsort(knots[:, 0], kind="stable")], times)
         """The mean turn rate since the step before."""
         self.speeds = _means(rows[:, :2], times)
@@ -44,8 +44,7 @@ class Odometry:
             step: float(rows[index, 1]) for step, index in last_in_each_step(times, stamps - EARLY).items()
         }
         """The newest speed, for the steps that have one."""
-        before = (np.searchsorted(stamps, times - dt / 2) - 1).clip(0)
-        self.silent = np.where(gaps[before] & (times > times[0]), times - stamps[before], 0.0)
+        self.silent = np.maximum(_silent(stamps, times), _silent(ticks, times))
         """For a step in a gap, how long that has lasted."""
         self._spread = float(np.mean(self.turns**2)), float(self.speeds.var())
         self._dt = dt
@@ -67,6 +66,12 @@ class Odometry:
         heading = np.cumsum(self.turns) * self._dt
         moves = self.speeds * self._dt * np.exp(1j * (heading - self.turns * self._dt / 2))
         return np.cumsum(moves), heading
+
+
+def _silent(stamps: Array, times: Array) -> Array:
+    gaps = np.diff(stamps, append=stamps[-1]) > longest_gap(stamps)
+    before = (np.searchsorted(stamps, times - (times[1] - times[0]) / 2) - 1).clip(0)
+    return np.where(gaps[before] & (times > times[0]), times - stamps[before], 0.0)
 
 
 def _means(rows: Array, times: Array) -> Array:

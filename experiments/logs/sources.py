@@ -16,14 +16,20 @@ from testbed.errors import InputError
 from testbed.files import Table, read_table
 from testbed.files.cells import LENGTH, SPEED, TURN_RATE, Heading
 
+_TURN_RATE_NAMES = (
+    "turn_rate",
+    "w|wz|omega",
+    "(turn|yaw)_?rate",
+    "angular_(speed|velocity)",
+    "(.*_)?angular_(velocity_)?z",
+    "gyro?_?z",
+)
 _VALUES: dict[Kind, list[tuple[dict[str, float], tuple[str, ...]]]] = {  # each column's units and names
     "odometry": [
         (SPEED, ("speed", "v|vx|v_x|vel", "(forward_|linear_)?(speed|velocity)", "(.*_)?linear_x")),
-        (
-            TURN_RATE,
-            ("turn_rate", "w|wz|omega", "(turn|yaw)_?rate", "angular_(speed|velocity)", "(.*_)?angular_z"),
-        ),
+        (TURN_RATE, _TURN_RATE_NAMES),
     ],
+    "turn rates": [(TURN_RATE, _TURN_RATE_NAMES)],
     "ranges": [(LENGTH, ("range", "r|dist(ance)?"))],
 }
 _FROM_OPTICAL = np.array([[0, 0, 1], [-1, 0, 0], [0, -1, 0]])
@@ -63,17 +69,18 @@ class Log:
         turns = None if turns is None else np.column_stack([turns[:, :3].dot(_FROM_OPTICAL.T), turns[:, 3]])
         return replace(poses, positions=poses.positions.dot(_FROM_OPTICAL.T), quaternions=turns)
 
-    def readings(self, kind: Kind) -> Array:
-        """Time, speed and turn rate; or time and range. A row with an empty cell is no reading."""
+    def readings(self, kind: Kind, count: int | None = None) -> Array:
+        """Time and this kind's values, or the first `count`. A row with an empty cell is no reading."""
+        wanted = _VALUES[kind][:count]
         titles = ("time", *(names[0] for _, names in _VALUES[kind]))
-        table = self._table(kind, titles, least=len(titles))
-        values = [table.column(table.require(*names), units) for units, names in _VALUES[kind]]
+        table = self._table(kind, titles, least=1 + len(wanted))
+        values = [table.column(table.require(*names), units) for units, names in wanted]
         rows: Array = np.column_stack([times_of(table) + self._source.time_offset, *values])
         whole = ~np.isnan(rows[:, 1:]).any(axis=1)
         if (unstamped := np.flatnonzero(whole & np.isnan(rows[:, 0]))).size:
             raise InputError(f"{table.place(unstamped[0])}: has no time; give one, or remove the row.")
         if not whole.any():
-            raise InputError(f"{self.name}: has no row with all of {', '.join(titles)}.")
+            raise InputError(f"{self.name}: has no row with all of {', '.join(titles[: 1 + len(wanted)])}.")
         return rows[whole][np.argsort(rows[whole, 0], kind="stable")]
 
     def _table(self, kind: Kind, titles: tuple[str, ...], least: int) -> Table:

@@ -11,7 +11,7 @@ from msgspec.structs import replace as copy_with
 
 from devices.agents.gps import Gps
 from experiments.logs import doubts
-from experiments.logs.description import TARGET, Description, LoggedSensor
+from experiments.logs.description import TARGET, Description, Gyro, LoggedSensor
 from experiments.logs.motion import (
     EARLY,
     Odometry,
@@ -42,8 +42,17 @@ class Stepper:
         self.warnings: list[str] = []
         self._logs, self._folder_of = logs, folder_of
         wheels = Log(logs.odometry, folder_of("odometry"))
-        rows, truth, fixes = wheels.readings("odometry"), None, None
-        spans = {wheels.name: rows[:, 0]}
+        rows = wheels.readings("odometry", None if logs.turn_rate is None else 1)
+        spans, gyro, truth, fixes = {wheels.name: rows[:, 0]}, None, None, None
+        first, last = rows[0, 0], rows[-1, 0]
+        if logs.turn_rate is not None:
+            imu = Log(logs.turn_rate, folder_of("turn_rate"))
+            gyro = imu.readings("turn rates")
+            gyro[:, 1] *= logs.turn_rate.scale if isinstance(logs.turn_rate, Gyro) else 1.0
+            spans[f"the turn rate in {imu.name}"] = gyro[:, 0]
+            first, last = _overlap(spans)
+            self.warnings += doubts.of_gyro(imu.name, gyro[:, 1])
+        motion = " with ".join(spans)
         if logs.truth is not None:
             truth = Log(logs.truth, folder_of("truth")).poses()
             truth = truth if has_headings(truth) else replace(truth, quaternions=None)
@@ -53,15 +62,18 @@ class Stepper:
             fixes = Log(source, folder_of("position")).poses()
         begin, end = _overlap(spans | ({fixes.name: fixes.times} if fixes and not truth else {}))
         if logs.start is not None:
-            begin = rows[0, 0]
+            begin = first
         elif placed := truth or fixes:  # at the first pose, which may come after a gap
             begin = placed.times[np.searchsorted(placed.times, begin - EARLY)]
-        end = end if truth else rows[-1, 0]
+        end = end if truth else last
         self._origin, self.times = begin, _steps(end - begin, logs.step, wheels.name)
         self._truth, self._fixes = (poses and self._shifted(poses) for poses in (truth, fixes))
-        self._odometry = Odometry(rows - [begin, 0, 0], self.times)
+        for log in (rows, gyro):
+            if log is not None:
+                log[:, 0] -= begin
+        self._odometry = Odometry(rows, self.times, gyro)
         track = track_at(self._truth, self.times) if self._truth else None
-        self.warnings += doubts.of_odometry(wheels.name, self._odometry, self.times, track)
+        self.warnings += doubts.of_odometry(motion, self._odometry, self.times, track)
 
     @property
     def has_headings(self) -> bool:

@@ -17,12 +17,13 @@ from testbed.errors import InputError
 from testbed.files import Table
 from testbed.files.cells import Heading
 
-Kind = Literal["poses", "odometry", "ranges"]
+Kind = Literal["poses", "odometry", "turn rates", "ranges"]
 Row = tuple[float, ...]
 
 COLUMNS: dict[Kind, tuple[str, ...]] = {
     "poses": ("time", "x", "y", "z", "qx", "qy", "qz", "qw"),
     "odometry": ("time", "speed", "turn_rate"),
+    "turn rates": ("time", "turn_rate"),
     "ranges": ("time", "range"),
 }
 _NO_TURN = (math.nan,) * 4
@@ -59,6 +60,8 @@ def read_topic(path: str | Path, topic: str | None, kind: Kind, definitions: Seq
     values = np.where(np.isfinite(rows), rows, np.nan)
     if kind == "poses" and "latitude" in fields:
         values[:, 1:4] = _east_north_up(values[:, 1:4])
+    if kind == "turn rates":
+        values = _about_the_vertical(values)
     return Table(f"{path} {name}", [Heading(title, title) for title in COLUMNS[kind]], values)
 
 
@@ -126,6 +129,19 @@ def _twist(message: Any) -> Row:
     return (twist.linear.x, twist.angular.z)
 
 
+def _imu(message: Any) -> Row:
+    rate, force = message.angular_velocity, message.linear_acceleration
+    given = getattr(message, "angular_velocity_covariance", [0])[0] != -1  # ROS's mark for "has no gyro"
+    return (*((rate.x, rate.y, rate.z) if given else (math.nan,) * 3), force.x, force.y, force.z)
+
+
+def _about_the_vertical(rows: Any) -> Any:
+    """An IMU may lie on any side: up is the axis that feels most of gravity, or z if none feels any."""
+    force = np.nansum(rows[:, 4:], axis=0)
+    axis = int(np.abs(force).argmax()) if force.any() else 2
+    return np.column_stack([rows[:, 0], rows[:, 1 + axis] * (-1 if force[axis] < 0 else 1)])
+
+
 def _range(message: Any) -> Row:
     """ROS reports no echo as a value outside the sensor's limits. A driver may leave both limits at zero."""
     least, most = getattr(message, "min_range", 0.0), getattr(message, "max_range", 0.0) or math.inf
@@ -143,12 +159,18 @@ def _east_north_up(fixes: Any) -> Any:
     return np.column_stack([around.imag, local.imag, local.real])
 
 
-_READERS: dict[Kind, Callable[[Any], Row]] = {"poses": _pose, "odometry": _twist, "ranges": _range}
+_READERS: dict[Kind, Callable[[Any], Row]] = {
+    "poses": _pose,
+    "odometry": _twist,
+    "turn rates": _imu,
+    "ranges": _range,
+}
 _FIELDS: dict[Kind, list[set[str]]] = {  # a type is of the kind if it has all the fields of one set
     "poses": [
         *({name} for name in ("pose", "transform", "transforms", "point", "x_trans", "latitude")),
         *({"position", "orientation"}, {"translation", "rotation"}, {"x", "y"}),
     ],
     "odometry": [{"twist"}, {"linear", "angular"}],
+    "turn rates": [{"angular_velocity", "linear_acceleration"}],
     "ranges": [{"range"}],
 }

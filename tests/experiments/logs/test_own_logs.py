@@ -14,7 +14,7 @@ from experiments.logs.own_logs import record_logs
 from experiments.logs.sources import Log
 from experiments.replay.changes import read_changes
 from experiments.replay.host import replayed
-from experiments.report.ros.messages import STORE, header, new, pose
+from experiments.report.ros.messages import STORE, geometry, header, new, pose
 from experiments.storage.recorded_run import Run
 from smc.messages import MessageC
 from testbed.errors import InputError
@@ -342,3 +342,52 @@ def test_real_uwb_ranges(tmp_path, data, seed):
         and service["within_certified"]["position"] >= 0.95
     )
     assert service["rmse"]["position"] <= 0.75 * service["onboard_rmse"]["position"]
+
+
+def skidding():
+    """Wheels that turn three times as much as the vehicle."""
+    titles, times, speed, turn_rate = readings()["odometry"]
+    return titles, times, speed, 3 * turn_rate
+
+
+@pytest.mark.parametrize(("up", "unit"), [((0, 0, 1), 1), ((0, 1, 0), 1), ((0, 0, -1), 180 / math.pi)])
+def test_an_imu_on_any_side_gives_the_turn_rate(serve, tmp_path, up, unit):
+    with rosbag2.Writer(tmp_path / "bag", version=9) as bag:
+        connection = bag.add_connection("/imu", "sensor_msgs/msg/Imu", typestore=STORE)
+        for time in np.linspace(0, SECONDS, 201):
+            message = new("sensor_msgs/Imu", header=header(stamp := EPOCH * 10**9 + round(time * 1e9)))
+            message.angular_velocity = geometry("Vector3", np.multiply(up, unit * state(time)[3]))
+            message.linear_acceleration = geometry("Vector3", np.multiply(up, 9.8) + (3, 0, 0))
+            bag.write(connection, stamp, STORE.serialize_cdr(message, connection.msgtype))
+    run = serve(f"turn_rate={{bag: {tmp_path}/bag, scale: {1 / unit}}}", odometry=skidding())
+    inputs = run.messages(StepInput)[1:]
+    assert [one.control[0] for one in inputs] == approx(
+        [state(one.time - 0.1)[3] for one in inputs], abs=1e-3
+    )
+    if unit != 1:
+        warnings = summarize(serve(f"turn_rate={tmp_path}/bag"))["warnings"]
+        assert any("add `scale: 0.01745`" in warning for warning in warnings)
+
+
+def test_a_gyros_table_limits_the_drive_and_its_gap_raises_q(serve, tmp_path):
+    times = np.concatenate([np.linspace(2, 8, 121), np.linspace(11, 18, 141)])
+    run = serve(
+        f"turn_rate={tmp_path}/gyro.csv",
+        odometry=("time,speed", *skidding()[1:3]),
+        gyro=("time,gyro_z (deg/s)", times, np.degrees(state(times)[3])),
+    )
+    inputs, (warning,) = run.messages(StepInput), summarize(run)["warnings"]
+    begin = min(time for time in readings()["truth"][1] if time >= 2)
+    assert len(inputs) == 80 and inputs[1].control[0] == approx(state(begin + 0.1)[3], abs=1e-3)
+    assert "gyro.csv is silent for 3.0 s" in warning
+    assert [one.time for one in inputs if one.doubt] == approx(np.arange(6, 8.9, 0.2))
+
+
+def test_a_real_jackal_needs_its_gyro(data, tmp_path):
+    """Its wheels skid. The goal is where robot_localization's own test of this bag ends."""
+    bag, misses = data / "ros_bags/jackal", []
+    (tmp_path / "drive.yaml").write_text(f"{{odometry: {bag}, start: [0, 0, 0], estimator: paper}}")
+    for name, settings in {"wheels": [], "gyro": [f"turn_rate={bag}"]}.items():
+        run = Run(record_logs(tmp_path / "drive.yaml", settings, tmp_path / name))
+        misses.append(math.dist(run.messages(Estimate)[-1].state[:2], (1.02, 3.43)))
+    assert misses[0] > 15 and misses[1] < 2, misses
