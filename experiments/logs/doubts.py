@@ -56,6 +56,7 @@ def of_odometry(
     clear = (np.abs(bends) > 0.1) & (np.abs(bends) < 1.5)
     if (
         clear.sum() >= max(5, 0.1 * len(bends))
+        and bends[1:].dot(bends[:-1]) > 0  # a truth's scatter zigzags, while a turn goes on
         and not 0.5 < (ratio := np.median(told[clear] / bends[clear])) < 2
     ):
         yield (

@@ -391,3 +391,14 @@ def test_a_real_jackal_needs_its_gyro(data, tmp_path):
         run = Run(record_logs(tmp_path / "drive.yaml", settings, tmp_path / name))
         misses.append(math.dist(run.messages(Estimate)[-1].state[:2], (1.02, 3.43)))
     assert misses[0] > 15 and misses[1] < 2, misses
+
+
+def test_the_scatter_of_a_gps_truth_is_not_taken_for_turns(serve):
+    times, rng = np.linspace(0, 100, 251), np.random.default_rng(1)
+    run = serve(
+        "step=1",
+        "sensors=null",
+        truth=("time,x,y", times, *rng.normal([times, 0 * times], 0.15)),
+        odometry=("time,speed,turn_rate", times, 1 + 0 * times, rng.normal(0 * times, 0.01)),
+    )
+    assert summarize(run)["warnings"] == []
