@@ -128,7 +128,17 @@ def _layout(run: Run, targets: list[str]) -> str:
     view = layout["configById"]["3D!lab"]
     for topic, settings in json.loads(text)["configById"]["3D!lab"]["topics"].items():
         view["topics"] |= {topic.replace("/target/", f"/{name}/"): settings for name in targets}
-    (west, east), (south, north) = run.plan.arena.x, run.plan.arena.y
+    (west, south), (east, north) = _extent(run)
     view["cameraState"]["targetOffset"] = [(west + east) / 2, (south + north) / 2, 0]
-    view["cameraState"]["distance"] = 1.2 * max(east - west, north - south)
+    view["cameraState"]["distance"] = 2 * max(east - west, north - south, 1.0)
     return json.dumps(layout, indent=2) + "\n"
+
+
+def _extent(run: Run) -> list[list[float]]:
+    """The corners of what happened, which may be a small part of the arena, or beyond it with no truth."""
+    places = [track[:, 1:3] for track in run.tracks.values()]
+    places = places or [np.array([step.state[:2]]) for step in run.messages(Estimate)]
+    fixed = [pose for name, pose in run.plan.cameras.items() if run.plan.devices[name].role == "rsu"]
+    places += [np.array([pose.position[:2]]) for pose in fixed]
+    points = np.vstack(places or [np.transpose([run.plan.arena.x, run.plan.arena.y])])
+    return [points.min(axis=0).tolist(), points.max(axis=0).tolist()]

@@ -357,7 +357,7 @@ def test_an_imu_on_any_side_gives_the_turn_rate(serve, tmp_path, up, unit):
         for time in np.linspace(0, SECONDS, 201):
             message = new("sensor_msgs/Imu", header=header(stamp := EPOCH * 10**9 + round(time * 1e9)))
             message.angular_velocity = geometry("Vector3", np.multiply(up, unit * state(time)[3]))
-            message.linear_acceleration = geometry("Vector3", np.multiply(up, 9.8) + (3, 0, 0))
+            message.linear_acceleration = geometry("Vector3", np.add(np.multiply(up, 9.8), (3, 0, 0)))
             bag.write(connection, stamp, STORE.serialize_cdr(message, connection.msgtype))
     run = serve(f"turn_rate={{bag: {tmp_path}/bag, scale: {1 / unit}}}", odometry=skidding())
     inputs = run.messages(StepInput)[1:]

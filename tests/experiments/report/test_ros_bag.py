@@ -16,7 +16,7 @@ from experiments.report.subject import Subject
 from experiments.trajectories import compare, read_trajectory
 from testbed.errors import InputError
 from testbed.recording.record_kinds import Ended, Estimate
-from tests.experiments.report.made import circling, plan, write
+from tests.experiments.report.made import circling, estimate, plan, truth, write
 from tests.support import command
 
 
@@ -90,3 +90,12 @@ def test_a_run_that_never_began_has_a_scene_and_no_bag_is_overwritten(tmp_path):
     assert list(contents(tmp_path / "new/bag")[0]) == ["/scene"]
     with pytest.raises(InputError, match="never overwritten"):
         write_bag(subject, tmp_path / "new/bag")
+
+
+@pytest.mark.parametrize("tracked", [True, False])
+def test_the_layout_looks_at_where_the_car_went(tmp_path, tracked):
+    records = [estimate(0, (40, 10, 0, 0)), estimate(0.25, (44, 12, 0, 0))]
+    records += [truth(0, 40, 10), truth(0.25, 44, 12)] * tracked
+    write_bag(Subject(write(tmp_path / "run", records, plan())), tmp_path / "bag")
+    view = json.loads((tmp_path / "bag/layout.json").read_text())["configById"]["3D!lab"]["cameraState"]
+    assert view["targetOffset"] == [42, 11, 0] and 4 < view["distance"] < 12
