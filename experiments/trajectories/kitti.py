@@ -8,7 +8,7 @@ from experiments.trajectories.trajectory import Array
 from testbed.errors import InputError
 from testbed.files import Table, cells, read_text
 
-WIDTHS = (12, 13)  # the second with a time in front
+WIDTHS = (12, 13)  # the second with a time or the frame's number in front
 TIMES = "times.txt"
 
 
@@ -28,7 +28,8 @@ def read_poses(table: Table) -> tuple[Array | None, Array, Array]:
             "such as t, x, y."
         )
     positions = np.where(whole[:, None], matrices[:, :, 3], np.nan)
-    times = values[:, 0] if values.shape[1] == 13 else _times(Path(table.name).with_name(TIMES), len(values))
+    timed = values.shape[1] == 13 and not np.array_equal(values[:, 0], np.arange(len(values)))
+    times = values[:, 0] if timed else _times(Path(table.name).with_name(TIMES), len(values))
     return times, positions, Rotation.from_matrix(turns).as_quat()
 
 

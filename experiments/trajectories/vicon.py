@@ -21,13 +21,21 @@ _QUANTITY = re.compile(r"^(global|local) angle *(\(.*?\))? *", re.IGNORECASE)
 
 def poses_section(text: str, name: str) -> Table | None:
     """The section with objects or segments, else the one with markers; None if this is no Vicon export."""
-    if not re.search("sub ?frame", text[:100_000], re.IGNORECASE) or not (headers := _HEADER.findall(text)):
+    if not re.search("sub ?frame", text[:100_000], re.IGNORECASE) or not _HEADER.search(text):
         return None
     lines = text.split("\n")
-    header = lines.index(max(headers, key=lambda line: "tx" in line.lower()))
+    headers = [index for index, line in enumerate(lines) if _HEADER.match(line)]
+    header = max(headers, key=lambda index: _rank(lines[_above(lines, index)], lines[index]))
     first = _above(lines, header)
     following = next((index for index in range(header + 1, len(lines)) if _FRAMES.match(lines[index])), None)
     return parse_table(lines[first : following and _above(lines, following)], name, first)
+
+
+def _rank(title: str, header: str) -> tuple[bool, bool, bool]:
+    """What Nexus derives from the poses has their columns, and comes before them."""
+    title = title.lower()
+    derived = "joints" in title or "model outputs" in title
+    return "segments" in title, not derived, "tx" in header.lower()
 
 
 def _above(lines: list[str], header: int) -> int:
@@ -69,6 +77,8 @@ def _choose(table: Table, wanted: str | int | None) -> tuple[str, dict[str, int]
     for column, heading in enumerate(table.headings[2:], 2):
         title = titles[column] if column < len(titles) and titles[column] else title
         if heading.name in found.setdefault(title, {}) and heading.name:
+            if heading.unit != table.headings[found[title][heading.name]].unit:
+                continue  # X' or X'', a velocity or an acceleration
             raise InputError(
                 f"{table.name}: has two `{heading.text}` columns under one name; export it again."
             )

@@ -107,3 +107,36 @@ def test_a_first_column_is_the_time_and_twelve_other_numbers_are_no_pose(tmp_pat
     assert saved(tmp_path, "7.5 1 0 0 4 0 1 0 5 0 0 1 6\n").times.tolist() == [7.5]
     with pytest.raises(InputError, match=r"poses\.csv:2: .* no KITTI pose"):
         saved(tmp_path, "1 0 0 4 0 1 0 5 0 0 1 6\n1 2 3 4 5 6 7 8 9 10 11 12\n")
+
+
+def nexus(title, name, columns, units, x):
+    """A section of a Nexus export, whose values are all `x`."""
+    rows = "".join(f"{frame},0{f',{x}' * len(units.split(','))}\n" for frame in (1, 2, 3))
+    return f"{title}\n100\n,,car:{name},,\nFrame,Sub Frame,{columns}\n,,{units}\n{rows}\n"
+
+
+SIX = "RX,RY,RZ,TX,TY,TZ", "deg,deg,deg,mm,mm,mm"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        nexus("Joints", "Root_Mast", *SIX, 5) + nexus("Segments", "Mast", *SIX, 20),
+        nexus("Model Outputs", "Mass", "X,Y,Z", "mm,mm,mm", 5)
+        + nexus("Trajectories", "Mast", "X,Y,Z", "mm,mm,mm", 20),
+        nexus(
+            "Trajectories", "Mast", "X,Y,Z,X',Y',Z',X'',Y'',Z''", "mm,mm,mm" + ",mm/s" * 3 + ",mm/s²" * 3, 20
+        ),
+    ],
+    ids=["joints", "model outputs", "velocities"],
+)
+def test_what_nexus_derives_is_not_taken_for_a_pose(tmp_path, text):
+    (tmp_path / "trial.csv").write_text(text)
+    assert read_trajectory(tmp_path / "trial.csv").positions == approx(np.full((3, 3), 0.02))
+
+
+def test_frame_numbers_before_kitti_s_poses_are_not_seconds(tmp_path):
+    (tmp_path / "04.txt").write_text("".join(f"{n} 1 0 0 0 0 1 0 0 0 0 1 {n}\n" for n in range(3)))
+    assert not read_trajectory(tmp_path / "04.txt").timed
+    (tmp_path / "times.txt").write_text("0\n0.1\n0.2\n")
+    assert read_trajectory(tmp_path / "04.txt").times == approx([0, 0.1, 0.2])
