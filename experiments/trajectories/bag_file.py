@@ -1,5 +1,7 @@
 """A ROS 1 or ROS 2 bag, opened through `rosbags`, which needs no ROS and is imported only here."""
 
+import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,21 +15,31 @@ if TYPE_CHECKING:
 
 _SUFFIXES = (".mcap", ".db3", ".bag")
 _METADATA = "metadata.yaml"
+_COMPRESSED = re.compile(rb"compression_mode:\W*(file|message)", re.IGNORECASE)
 
 
 def is_bag(path: str | Path) -> bool:
     """Whether this names a bag's folder or one of its files."""
     path = Path(path)
-    return path.suffix.lower() in _SUFFIXES or path.name == _METADATA or bool(path.is_dir() and _parts(path))
+    suffix = Path(path.name.removesuffix(".zstd")).suffix.lower()
+    return suffix in _SUFFIXES or path.name == _METADATA or bool(path.is_dir() and _parts(path))
 
 
 def _parts(path: Path) -> list[Path]:
     """What to open. A killed recorder leaves files and no metadata, and ROS 1 splits a bag into several."""
-    if not path.is_dir():
-        return [path.parent if path.name == _METADATA else path]
-    if (path / _METADATA).is_file():
+    folder = path if path.is_dir() else path.parent
+    metadata = (folder / _METADATA).read_bytes() if os.access(folder / _METADATA, os.R_OK) else b""
+    packed = _COMPRESSED.search(metadata) and os.fsencode(path.name) in metadata  # only the metadata says so
+    if not path.is_dir() and path.name != _METADATA and not packed:
         return [path]
-    return next(filter(None, (sorted(path.glob(f"*{suffix}")) for suffix in _SUFFIXES)), [])
+    if metadata.strip() and folder.suffix != ".bag":  # rosbags takes any such name for a file of ROS 1
+        return [folder]
+    return next(filter(None, (_files(folder, suffix) for suffix in _SUFFIXES)), [])
+
+
+def _files(folder: Path, suffix: str) -> list[Path]:
+    """Without the hidden twin that macOS gives each file on a memory stick."""
+    return sorted(folder.glob(f"[!.]*{suffix}"))
 
 
 class Bag:
@@ -99,6 +111,11 @@ def open_bag(path: str | Path, definitions: Sequence[Path] = ()) -> Iterator[Bag
         raise InputError(f"{path}: no such file or folder.")
     if not (parts := _parts(path)):
         raise InputError(f"{path}: is no bag: it holds no {_METADATA}, and no .mcap, .db3 or .bag file.")
+    if parts[0].name == "run.mcap" and parts[0].with_name("manifest.json").is_file():
+        raise InputError(
+            f"{path}: is a run's recording, not a ROS bag. Write its poses out first, with "
+            "`python -m experiments.report RUN --export` or `--ros-bag DIR`."
+        )
     with _reading(
         f"{path}: is not a ROS bag, or is damaged (`ros2 bag reindex` or `mcap recover` may mend it)"
     ):
@@ -108,7 +125,7 @@ def open_bag(path: str | Path, definitions: Sequence[Path] = ()) -> Iterator[Bag
         reader.open()
     try:
         bag = Bag(str(path), reader)
-        bag.define([*definitions, *sorted((path if path.is_dir() else path.parent).glob("*.msg"))])
+        bag.define([*definitions, *_files(path if path.is_dir() else path.parent, ".msg")])
         yield bag
     finally:
         reader.close()

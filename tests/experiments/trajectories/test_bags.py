@@ -13,6 +13,7 @@ from experiments.trajectories import read_trajectory
 from experiments.trajectories.bags import read_topic
 from testbed.errors import InputError
 from testbed.geometry import Pose
+from tests.experiments.report.made import plan, write
 
 SECOND = 10**9
 VICON = """std_msgs/Header header
@@ -182,3 +183,27 @@ def test_a_topic_keeps_one_clock_though_a_stamp_is_zero(tmp_path, stamps, times)
     for topic in kinds:
         track = read_trajectory(tmp_path / "bag", topic=topic)
         assert track.times.tolist() == times and track.positions[:, 0].tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("name", "litter"), [("lap.bag", "notes"), ("lap", "metadata.yaml"), ("mac", "._a.db3")]
+)
+def test_a_folder_is_read_whatever_its_name_and_litter(bags, tmp_path, name, litter):
+    shutil.copytree(bags / ("killed" if name == "mac" else "db3"), tmp_path / name)
+    (tmp_path / name / litter).write_bytes(b"")
+    assert read_trajectory(tmp_path / name, topic="odom").times.tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize(("mode", "file"), [("FILE", "lap.db3.zstd"), ("MESSAGE", "lap.db3")])
+def test_a_compressed_bag_may_be_named_by_its_file(tmp_path, mode, file):
+    writer = rosbag2.Writer(tmp_path / "lap", version=8)
+    writer.set_compression(rosbag2.CompressionMode[mode], rosbag2.CompressionFormat.ZSTD)
+    with writer as bag:
+        topic = bag.add_connection("/point", "geometry_msgs/msg/Point", typestore=STORE)
+        bag.write(topic, SECOND, STORE.serialize_cdr(geometry("Point", (1, 2, 3)), topic.msgtype))
+    assert read_trajectory(tmp_path / "lap" / file).positions.tolist() == [[1, 2, 3]]
+
+
+def test_a_run_of_ours_is_not_called_a_damaged_bag(tmp_path):
+    with pytest.raises(InputError, match=r"is a run's recording.*--ros-bag"):
+        read_trajectory(write(tmp_path / "run", [], plan()))
