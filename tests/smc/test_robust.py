@@ -179,6 +179,7 @@ def test_cameras_that_are_wrong_in_different_places_are_no_majority():
         assert run.advance(fix=x, a=x + 2.0, b=x + 3.0).selected == []
 
 
+@pytest.mark.slow
 def test_at_speed_with_late_correlated_cameras_robust_holds_where_paper_does_harm():
     case = {"speed": 1.5, "latency": 0.1, "duration": 10}
     paper = score(2, estimator="paper", level=TESTBED_LEVELS[2], **case)
@@ -187,18 +188,21 @@ def test_at_speed_with_late_correlated_cameras_robust_holds_where_paper_does_har
     assert robust.coverage >= 0.95 and robust.rmse < robust.onboard_rmse and robust.bound <= 0.065
 
 
+@pytest.mark.slow
 def test_the_box_holds_on_a_lossy_link():
     result = score(3, loss=0.2, level=(0.06, 0.06, 0.3, 0.35))
     assert result.coverage >= 0.95 and result.rmse < result.onboard_rmse
 
 
 @pytest.mark.parametrize("correlation_time", [0.0, 1.0])
+@pytest.mark.slow
 def test_uncalibrated_cameras_work_on_the_defaults(correlation_time):
     result = score(1, calibrated=False, correlation_time=correlation_time)
     assert result.coverage >= 0.95 and result.bound <= 0.07
 
 
 @few_cameras
+@pytest.mark.slow
 def test_a_confident_cheap_camera_that_goes_off_is_not_bought_until_it_is_back(cameras):
     lap = Lap(cameras=cameras, camera_fault=faulty_rsu, selector="all", seed=cameras).run()
     assert not any("rsu" in b.selected for b in lap.answers(4.5, 11))
@@ -211,12 +215,14 @@ def test_a_confident_cheap_camera_that_goes_off_is_not_bought_until_it_is_back(c
 @pytest.mark.parametrize(
     "fault", [offset(x=0.3, y=-0.2, end=9), freeze, dropout], ids=["bias", "freeze", "dropout"]
 )
+@pytest.mark.slow
 def test_the_box_holds_through_faults_of_the_fix(fault, cameras):
     result = score(2, cameras=cameras, onboard_fault=fault, duration=13)
     assert result.coverage >= 0.95 and result.rmse < 0.055 and result.bound < 0.1
 
 
 @few_cameras
+@pytest.mark.slow
 def test_a_drifting_fix_is_caught_once_the_cameras_can_tell(cameras):
     caught = score(2, start=9.0, cameras=cameras, onboard_fault=drift(0.05))
     assert (
@@ -225,6 +231,7 @@ def test_a_drifting_fix_is_caught_once_the_cameras_can_tell(cameras):
 
 
 @pytest.mark.parametrize("fault", [offset(heading=0.4), offset(speed=0.3)], ids=["heading", "speed"])
+@pytest.mark.slow
 def test_a_biased_imu_or_encoder_is_found_out(fault):
     caught = score(2, start=7.0, cameras=1, onboard_fault=fault, duration=12)
     assert caught.coverage >= 0.95 and caught.rmse < caught.onboard_rmse < 0.07

@@ -64,6 +64,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("lasts", [0.0, pytest.param(20.0, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_it_ends_near_the_fix_and_on_the_whole_does_as_well_as_the_papers_filter(lasts):
     runs = {name: drive(fault, lasts=lasts) for name, fault in FAULTS.items()}
     for name, (errors, boxes) in runs.items():

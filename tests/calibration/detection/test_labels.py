@@ -57,6 +57,7 @@ def test_labels_follow_the_lens_distortion():
 
 
 @pytest.mark.parametrize("part", ["train", "val"])
+@pytest.mark.slow
 def test_collected_boxes_hold_the_cars_in_their_images(collected, part):
     inside = painted = count = 0
     for image, boxes in labelled_images(collected[0], part):
@@ -90,6 +91,7 @@ def test_frames_are_skipped_while_any_car_is_untracked(collected):
     assert 2 < min(skipped) < max(skipped) < 4.2
 
 
+@pytest.mark.slow
 def test_a_saved_run_gives_the_same_data_set_and_overwrites_none(collected, tmp_path):
     arguments = ("calibration.detector", "collect", collected[1], "--out", tmp_path / "again")
     assert command(*arguments, cwd=tmp_path).returncode == 0

@@ -159,6 +159,7 @@ def test_laps_at_one_speed_are_refused_and_nothing_is_written(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("arguments", [["calibration.extrinsics"], ["calibration.detector", "collect"]])
+@pytest.mark.slow
 def test_a_lab_without_cameras_is_refused_before_it_drives(tmp_path, arguments):
     car = "{role: target, rigid_body: car, drive: {driver: kmc, port: /dev/ttyKMC}}"
     (tmp_path / "inventory.yaml").write_text(f"devices: {{car: {car}}}")

@@ -115,6 +115,7 @@ def test_open_pages_leave_a_connection_for_the_button(server):
         stream.close()
 
 
+@pytest.mark.slow
 def test_the_page_says_when_it_cannot_be_trusted(browser, server):
     page = visit(browser, server.url.partition("#")[0]).page
     expect(page.locator("#banners")).to_contain_text("needs the token", timeout=PATIENCE)

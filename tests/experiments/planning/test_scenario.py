@@ -40,6 +40,7 @@ def short(*events, duration=4):
         pytest.param("calibration_drive", marks=pytest.mark.long),
     ],
 )
+@pytest.mark.slow
 def test_shipped_scenarios_complete_with_the_guards_on(name, estimator):
     """The scenarios for the robust estimator are run, under both, in scenarios/test_robust.py."""
     summary = shared_summary(name, f"estimator={estimator}")

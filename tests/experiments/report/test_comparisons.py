@@ -141,6 +141,7 @@ def test_a_leader_s_track_is_drawn_wide_to_show_under_its_follower_s():
     assert [name for name in cars if is_followed(cars, name)] == ["east1", "west1", "north1", "south1"]
 
 
+@pytest.mark.slow
 def test_a_report_on_many_cars_opens_with_all_of_them_and_folds_the_rest(tmp_path, browser):
     circle = [(1.1 * math.cos(n / 100), 1.1 * math.sin(n / 100)) for n in range(628)]
     cars = {"a": CarPlan(circle, True, 1, True), "b": CarPlan([], False, 0, True)}

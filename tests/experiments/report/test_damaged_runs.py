@@ -47,6 +47,7 @@ def test_the_intact_chunks_are_reported_and_the_damage_is_named(folder, capsys):
 
 
 @pytest.mark.parametrize("harm", ["flip", "cut", "end"])
+@pytest.mark.slow
 def test_a_better_summary_is_kept_with_its_report(folder, capsys, harm):
     write_report(folder)
     kept = {name: (folder / name).read_bytes() for name in ("summary.json", "report.html")}
@@ -62,6 +63,7 @@ def test_a_better_summary_is_kept_with_its_report(folder, capsys, harm):
     assert harm != "end" or "damaged, and how the run ended" in summary["reason"]
 
 
+@pytest.mark.slow
 def test_a_damaged_run_s_own_summary_is_written_again_and_a_restored_one_s_replaces_it(folder):
     sound = (folder / "run.mcap").read_bytes()
     spoil(folder, holding=("Estimate", 1.25))
@@ -80,6 +82,7 @@ def test_a_lost_manifest_is_taken_from_beside_the_recording(folder):
         Run(folder)
 
 
+@pytest.mark.slow
 def test_a_lost_start_is_worked_out_from_a_step(reported, tmp_path):
     sound = Run(reported[0])
     recorder = start_recording(tmp_path, sound.manifest)

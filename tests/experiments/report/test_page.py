@@ -124,6 +124,7 @@ def test_a_run_that_never_started_or_has_no_truth_gets_a_report(tmp_path, record
     assert words in Html(tmp_path / "report.html").by_id["verdict"]
 
 
+@pytest.mark.slow
 def test_a_data_set_s_targets_each_get_their_figures_and_the_credit_is_shown(tmp_path):
     robots = plan(["robot1", "robot2"], duration=400.0)
     origin = {"backend": "dataset", "host": "dataset", "source": "UTIAS MRCLAM, Leung et al."}
@@ -167,6 +168,7 @@ def test_half_a_recording_gives_an_aborted_report_of_what_is_left(tmp_path):
 CAR, SENSOR, PHASE = "=1+1 <b>$^$", "_<i>$\\x$&%", "@<script>alert(1)</script>\\input{x}"
 
 
+@pytest.mark.slow
 def test_names_stay_plain_text_in_every_output(tmp_path, browser):
     devices = {SENSOR: Device(role="rsu", camera=Camera(pose=Placement()))}
     odd = plan([CAR], name=PHASE, devices=devices, events=[Event(at=0.25, phase=PHASE)])

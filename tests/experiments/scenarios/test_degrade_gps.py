@@ -24,7 +24,7 @@ def run():
     return shared_run("degrade_gps")
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))])
 @pytest.mark.parametrize("real_lane", [False, True])
 def test_the_service_meets_its_figures(request, seed, real_lane):
     lane = [f"path={request.getfixturevalue('data')}/paths/roundabout_lane_two.json"] if real_lane else []

@@ -31,6 +31,7 @@ def assert_replays(run, out):
         assert new.state == pytest.approx(old.state, abs=1e-9) and new.payments == old.payments
 
 
+@pytest.mark.slow
 def test_the_tunnel_is_served_on_demand_and_replays(tmp_path):
     run = shared_run("tunnel_on_demand")
     assert_on_demand(run)

@@ -15,6 +15,7 @@ SEEDS = [pytest.param(seed, marks=[pytest.mark.long] if seed else []) for seed i
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("name", SCENARIOS)
+@pytest.mark.slow
 def test_robust_keeps_the_error_in_its_certified_box(name, seed):
     summary = shared_summary(name, f"seed={seed}", "estimator=robust")
     service = summary["service"]
@@ -24,6 +25,7 @@ def test_robust_keeps_the_error_in_its_certified_box(name, seed):
 
 
 @pytest.mark.parametrize("name", SCENARIOS[1:])
+@pytest.mark.slow
 def test_the_onboard_sensors_alone_meet_no_level(name):
     summary = shared_summary(name, "selector=none", "level=1", "duration=8", "settle=6")
     assert summary["service"]["steps"] == 40 and summary["service"]["level_met"] == 0
@@ -37,6 +39,7 @@ def test_paper_completes_them_too_but_its_bound_fails_on_late_or_wrong_cameras(n
     assert (summary["service"]["within_certified"]["position"] < 0.9) == (name in ("fast_lap", "faulty_rsu"))
 
 
+@pytest.mark.slow
 def test_a_faulty_camera_is_not_paid_until_it_recovers():
     run = shared_run("faulty_rsu")
     steps = steps_of(run)

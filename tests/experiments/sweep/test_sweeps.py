@@ -116,6 +116,7 @@ def test_the_report_loads_and_names_stay_text(calm):
     assert (calm / "cost_accuracy.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 def test_an_interruption_and_a_killed_worker_lose_nothing(lab, calm):
     with started("experiments.sweep", *ARGUMENTS, "--workers", 1, "--out", "rough", cwd=lab.folder) as first:
         await_line(first, "1/8")
@@ -130,6 +131,7 @@ def test_an_interruption_and_a_killed_worker_lose_nothing(lab, calm):
     assert rows(lab.folder / "rough" / "results.csv") == rows(calm / "results.csv")
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_numbers_though_a_worker_is_killed(lab, calm, tmp_path):
     port, quiet = free_port(), ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     address = f"tcp://127.0.0.1:{port}"

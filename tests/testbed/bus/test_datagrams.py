@@ -179,6 +179,7 @@ def test_a_cars_own_stop_reaches_the_runner_if_either_way_works(far, relay, brok
 
 
 @pytest.mark.parametrize("sides", [("up",), ("down",), ("up", "down")], ids="+".join)
+@pytest.mark.slow
 def test_behind_a_firewall_all_goes_over_tcp_until_it_is_opened(join, relay, sides):
     for side in sides:
         setattr(relay, side, lost)
