@@ -15,11 +15,12 @@ from importlib import import_module
 from pathlib import Path
 
 PACKAGES = ("smc", "testbed", "devices", "experiments", "calibration")
-WHOLE_MODULES = ("smc.messages", "smc.models")
+WHOLE_MODULES = ("smc.messages", "smc.models", "smc.ranges")
 COMMANDS = [
     *(f"testbed {verb}" for verb in ("init", "check", "estop")),
-    *(f"experiments.{name}" for name in ("run", "report", "replay", "sweep", "mrclam", "paper_figures")),
-    *(f"calibration.{name}" for name in ("board", "intrinsics", "extrinsics", "mount", "noise")),
+    *(f"experiments.{name}" for name in ("run", "report", "replay", "sweep", "mrclam", "logs")),
+    "experiments.paper_figures",
+    *(f"calibration.{name}" for name in ("board", "car", "intrinsics", "extrinsics", "mount", "noise")),
     *(f"calibration.detector {verb}" for verb in ("collect", "train")),
     "devices.probe",
     *(f"fabric {verb}" for verb in ("deploy", "rollback", "start", "stop", "status", "logs", "doctor")),
