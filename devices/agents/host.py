@@ -62,6 +62,7 @@ class Host:
         self._request: MessageA | None = None
         self._abandon_at = math.inf
         self._problem: str | None = None
+        self._worked = False  # whether the logic was due in this turn
 
     def serve(self) -> NoReturn:
         """Work until a signal or an error ends the process, and then stop the car."""
@@ -77,44 +78,46 @@ class Host:
 
     def _turn(self) -> None:
         """Waking costs a Pi more than most of the work, so what can be done a little early is."""
-        wait = min(self._equipment.wake, self._chores_done + CHORES_LATEST) - time.monotonic()
+        now = time.monotonic()
+        wait = min(self._equipment.wake, self._chores_done + CHORES_LATEST) - now
         if self._agent is not None:
-            wait = min(wait, self._agent.wake - self._now())
-        worked = False
-        for turn, (sender, message) in enumerate(self._bus.receive(wait, self._equipment.filenos())):
-            if not turn and self._is_due(time.monotonic()):  # any input sets off a step
-                worked = self._poll()
+            wait = min(wait, self._agent.wake - self._timeline(now))
+        self._worked = False
+        for sender, message in self._bus.receive(wait, self._equipment.filenos()):
             _HANDLERS.get(type(message), Host._feed)(self, sender, message)
             self._presence.heard(sender)
-        worked |= self._poll()
-        if self._agent is not None and self._agent.wake <= (now := self._now()):
-            self._act(now, self._agent.tick(now))
-        if (now := time.monotonic()) - self._chores_done >= (CHORES_LATEST if worked else CHORES_SOONEST):
+        if self._poll() and self._agent is not None:
+            self._act(now := self._now(), self._agent.tick(now))
+        now = time.monotonic()
+        if now - self._chores_done >= (CHORES_LATEST if self._worked else CHORES_SOONEST):
             self._do_chores(now)
 
-    def _is_due(self, now: float) -> bool:
-        agent = self._agent
-        return agent is not None and 0 <= self._bus.clock.to_remote(now) - self._epoch - agent.wake < PROMPT
-
     def _poll(self) -> bool:
-        """Say whether the logic is due. It then gets fresh readings first, as inputs of its own moment."""
-        now, agent = time.monotonic(), self._agent
-        is_due = self._is_due(now)
-        if is_due and agent is not None:
-            self._time = max(self._time, round(agent.wake, 6))
-        for message, to in self._equipment.poll(now, is_due):
+        """Say whether the logic is due. It then gets fresh readings first, as inputs of its own moment.
+
+        The clock is read once, since a reading that was timed any later could set off a step without itself.
+        """
+        now, late = time.monotonic(), -math.inf
+        if self._agent is not None:
+            moment, wake = self._timeline(now), self._agent.wake
+            late = moment - wake
+            self._time = max(self._time, round(wake, 6) if 0 <= late < PROMPT else moment)
+        self._worked |= (needed := 0 <= late < PROMPT)
+        for message, to in self._equipment.poll(now, needed):
             if to == HOST:
                 self._vitals.count(message)
-                self._feed(HOST, self._restamped(message, self._epoch), self._time if is_due else None)
+                self._feed(HOST, self._restamped(message, self._epoch), self._time)
             elif self._bus.clock.ready:
-                send = self._bus.post if agent is None else self._bus.send
+                send = self._bus.post if self._agent is None else self._bus.send
                 send(self._restamped(message) if isinstance(message, Scene) else message, to)
-        return is_due
+        return needed or (self._agent is not None and self._agent.wake <= self._time)
+
+    def _timeline(self, now: float) -> float:
+        return round(1e6 * (self._bus.clock.to_remote(now) - self._epoch)) / 1e6
 
     def _now(self) -> float:
-        """The run's timeline, which never steps back when the clock map is refined."""
-        now = round(1e6 * (self._bus.clock.to_remote(time.monotonic()) - self._epoch)) / 1e6
-        self._time = max(self._time, now)
+        """A time to give the logic, which never steps back when the clock map is refined."""
+        self._time = max(self._time, self._timeline(time.monotonic()))
         return self._time
 
     def _restamped(self, reading: Any, epoch: float = 0.0) -> Struct:
@@ -159,9 +162,14 @@ class Host:
             self._spool.add(self._time, Served(time.perf_counter() - began))
 
     def _feed(self, sender: str, message: Struct, now: float | None = None) -> None:
-        if self._agent is not None:
-            now = self._now() if now is None else now
-            self._act(now, self._agent.receive(now, sender, message))
+        if self._agent is None:
+            return
+        if now is None:
+            moment = self._timeline(time.monotonic())
+            if 0 <= moment - self._agent.wake < PROMPT:  # any input sets off a step
+                self._poll()
+            now = self._time = max(self._time, moment)
+        self._act(now, self._agent.receive(now, sender, message))
 
     def _act(self, now: float, outputs: Outputs) -> None:
         asked: float | None = None
@@ -174,7 +182,7 @@ class Host:
                     self._equipment.publish(message, now - message.time)
             elif to == BOARD:
                 assert isinstance(message, DriveCommand)
-                if not (message.speed or message.steering) or self._now() - now < STALE:
+                if not (message.speed or message.steering) or self._timeline(time.monotonic()) - now < STALE:
                     self._equipment.drive(message)
             elif isinstance(message, (MessageA, MessageB)):
                 if isinstance(message, MessageA) and message is not self._request:
