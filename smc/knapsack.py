@@ -1,7 +1,9 @@
 """The covering knapsack (14): the cheapest items whose values reach the demand in every row."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from functools import cache, lru_cache
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +17,7 @@ Cuts = Callable[[Mask | Array], tuple[Array, Array] | None]
 ENUMERATED = 12
 """Up to this many items, every subset is tried."""
 _PAIRED = 64
-"""Up to this many, every pair is tried first."""
+"""Up to this many, every pair is tried first, and then the cheapest items' triples."""
 ROUNDING = 1e-10
 _CORE, _PATTERNS = 40, 4096
 """Beyond, a search tries this many ways of overruling the relaxation on the items it is least sure of."""
@@ -97,23 +99,30 @@ def _cheapest(sets: Array, prices: Array, values: Array, demand: Array, cuts: Cu
 
 
 @cache
-def _pairs(count: int) -> Array:
-    """Every subset of at most two of `count` items."""
-    items, (first, second) = np.eye(count), np.triu_indices(count, 1)
-    return np.hstack([np.zeros((count, 1)), items, items[:, first] + items[:, second]])
+def _of_size(count: int, *sizes: int) -> Array:
+    """Every subset of `count` items that has one of these sizes."""
+    items = np.eye(count)
+    return np.array([items[[*some]].sum(0) for size in sizes for some in combinations(range(count), size)]).T
+
+
+def _small_sets(costs: Array) -> Iterator[tuple[Array, float]]:
+    """Ever more sets to try, and each time the least that any other could cost."""
+    sets, least = _of_size(len(costs), 0, 1, 2), sorted(costs.tolist())
+    yield sets, sum(least[:3])
+    triples = np.zeros((len(costs), math.comb(ENUMERATED, 3)))
+    triples[costs.argsort()[:ENUMERATED]] = _of_size(ENUMERATED, 3)
+    yield np.hstack([sets, triples]), sum(least[:2]) + min(least[ENUMERATED], least[2] + least[3])
 
 
 def _among_few(costs: Array, values: Array, demand: Array, cuts: Cuts) -> tuple[Mask, bool] | None:
-    """Of many sensors, mostly one or two are bought. That needs no search if any three would cost more."""
-    if len(costs) > _PAIRED:
-        return None
-    sets = _pairs(len(costs))
-    prices = costs.dot(sets)
-    prices[prices >= sum(sorted(costs.tolist())[:3]) * (1 - 1e-9)] = np.inf
-    best = _cheapest(sets, prices, values, demand, cuts)
-    if best is None or np.count_nonzero(prices <= prices[best] * (1 + 1e-9)) > 1:
-        return None  # a tie is the search's to break, as it always was
-    return sets[:, best].astype(bool), True
+    """Of many sensors, mostly one, two or three cheap ones are bought, which needs no search."""
+    for sets, others in _small_sets(costs) if len(costs) <= _PAIRED else ():
+        prices = costs.dot(sets)
+        prices[prices >= others * (1 - 1e-9)] = np.inf
+        if (best := _cheapest(sets, prices, values, demand, cuts)) is not None:
+            tied = np.count_nonzero(prices <= prices[best] * (1 + 1e-9)) > 1
+            return None if tied else (sets[:, best].astype(bool), True)  # a tie is the search's to break
+    return None
 
 
 @cache
