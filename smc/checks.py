@@ -4,12 +4,15 @@ The matrices are tiny and arrive thousands of times a second, so the checks run 
 cost a fraction of what NumPy's call overhead would.
 """
 
+import math
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from smc import four
 
 Array = NDArray[np.floating[Any]]
 Mask = NDArray[np.bool_]
@@ -57,6 +60,8 @@ def check_covariance(matrix: Matrix, size: int, name: str) -> list[float]:
         pivots.append(row[i])
     else:
         return pivots
+    if size == 4 and (found := _pivots_of_four(matrix)):
+        return found
     what, pivots = f"a row of {name}", []
     for row in matrix:
         check_vector(row, size, what)
@@ -77,6 +82,17 @@ def check_covariance(matrix: Matrix, size: int, name: str) -> list[float]:
         factors.append(factor)
         pivots.append(pivot)
     return pivots
+
+
+def _pivots_of_four(matrix: Matrix) -> list[float] | None:
+    """The quick way through, for a car's covariance that is sound beyond doubt."""
+    try:
+        (_, ab, ac, ad), (ba, _, bc, bd), (ca, cb, _, cd), (da, db, dc, _) = matrix
+        found = four.factors(matrix)
+        skew = math.hypot(ab - ba, ac - ca, ad - da, bc - cb, bd - db, cd - dc)
+    except (TypeError, ValueError, OverflowError):
+        return None
+    return [*found[:4]] if found and skew < 1e-7 * min(found[:4]) else None
 
 
 def check_cost(cost: Any, name: str) -> None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smc import four
 from smc.checks import Array, Mask, SmcError
 
 
@@ -43,7 +44,7 @@ class Problem:
     _outcomes: dict[bytes, tuple[Array, list[float]]] = field(init=False, default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
-        self.information = np.linalg.inv(self.covariance)
+        self.information = _inverse(self.covariance)[0]
 
     def copy(self) -> "Problem":
         """One that a selector may spoil."""
@@ -72,17 +73,20 @@ class Problem:
 
     def _outcome(self, chosen: Mask | Array) -> tuple[Array, list[float]]:
         key = chosen.tobytes()
-        if key not in self._outcomes:
-            P = self.covariance
-            if any(key):
-                P = np.linalg.inv(
-                    self.information + chosen.dot(self.gains.reshape(-1, P.size)).reshape(P.shape)
-                )
-            variances = P.diagonal().tolist()[: len(self.box)]
-            if min(variances) <= 0:
-                raise SmcError("the covariance and the sensors' V are too far apart in scale to be combined")
-            self._outcomes[key] = P, [math.sqrt(self.alpha * variance) for variance in variances]
-        return self._outcomes[key]
+        if known := self._outcomes.get(key):
+            return known
+        P, alpha = self.covariance, self.alpha
+        if any(key):
+            P, variances = _inverse(
+                self.information + chosen.dot(self.gains.reshape(-1, P.size)).reshape(P.shape)
+            )
+        else:
+            variances = P.diagonal().tolist()
+        del variances[len(self.box) :]
+        if min(variances) <= 0:
+            raise SmcError("the covariance and the sensors' V are too far apart in scale to be combined")
+        self._outcomes[key] = found = P, [math.sqrt(alpha * variance) for variance in variances]
+        return found
 
     def knapsack(self) -> tuple[Array, Array]:
         """The values v (d × m) and the demand b (d) of (13)."""
@@ -99,3 +103,11 @@ class Problem:
         axes = np.arange(d)
         gains[:, axes, axes] = np.maximum(gains[:, axes, axes], 0.0)
         return replace(self, covariance=P, gains=gains)
+
+
+def _inverse(matrix: Array) -> tuple[Array, list[float]]:
+    """With its diagonal."""
+    if len(matrix) == 4 and (entries := four.inverse(matrix.tolist())):
+        return np.array(entries).reshape(4, 4), entries[::5]
+    inverse = np.linalg.inv(matrix)
+    return inverse, inverse.diagonal().tolist()
