@@ -17,10 +17,11 @@ from msgspec.structs import replace
 
 from benchmarks.network.trees import SETTINGS
 from devices.agents.center import Center
-from devices.agents.navigator import Navigator, direct_measurement
+from devices.agents.navigator import Navigator
 from experiments.planning.fit_to_lab import make_plan
 from experiments.planning.scenario import read_scenario
 from smc.messages import Measurement, MessageA, MessageB, MessageC
+from smc.plain import direct_measurement
 from testbed.bus.keys import Keyring
 from testbed.bus.messages import Prepare, Progress, Records, RecordsAck
 from testbed.bus.peer import Bus

@@ -6,14 +6,16 @@ arithmetic. The results are those of `smc.ekf`, but for rounding. Nothing here c
 
 from collections.abc import Iterable, Sequence
 
-from smc.checks import Matrix
+from smc.checks import LARGEST, Matrix
 from smc.messages import Measurement
 from smc.models import wrap
 
 Rows = list[list[float]]
 Reading = tuple[int, float, float]  # of one state alone: its index, the value and the variance
 
-_AXES = {tuple(float(column == axis) for column in range(4)): axis for axis in range(4)}
+_LOWEST = -LARGEST
+_ROWS = [[float(row == column) for column in range(4)] for row in range(4)]
+_AXES = {tuple(row): axis for axis, row in enumerate(_ROWS)}
 
 
 def floats(matrix: Iterable[Iterable[float]]) -> Rows:
@@ -21,15 +23,34 @@ def floats(matrix: Iterable[Iterable[float]]) -> Rows:
     return [[*map(float, row)] for row in matrix]
 
 
-def readings(measurement: Measurement) -> list[Reading] | None:
-    """The rows of a checked measurement, if they are independent and each reads one of four states alone."""
-    found, others = [], len(measurement.y) - 1
-    for row, y in enumerate(measurement.y):
-        axis, noise = _AXES.get(tuple(measurement.C[row])), tuple(measurement.V[row])
-        if axis is None or noise.count(0.0) != others:
+def readings(measurement: Measurement, least: float = 1 / LARGEST) -> list[Reading] | None:
+    """A measurement's rows, if they are independent and each reads one of four states alone.
+
+    One that has them would pass `Measurement.check`, and has no variance below `least`.
+    """
+    C, V, y = measurement.C, measurement.V, measurement.y
+    found, count = [], len(y)
+    if not len(C) == len(V) == count:
+        return None
+    for row, noise in enumerate(V):
+        axis = _AXES.get(tuple(C[row]))
+        if axis is None or not len(noise) == count == tuple(noise).count(0.0) + 1:
             return None
-        found.append((axis, float(y), float(noise[row])))
+        if not (least <= (variance := noise[row]) < LARGEST and _LOWEST < (value := y[row]) < LARGEST):
+            return None
+        found.append((axis, float(value), float(variance)))
     return found
+
+
+def direct_measurement(rows: list[Reading]) -> Measurement:
+    """Independent measurements of single axes of the state, each given as axis, value and variance."""
+    C, V, y = [], [], []
+    for index, (axis, value, variance) in enumerate(rows):
+        C.append(_ROWS[axis])
+        V.append([0.0] * len(rows))
+        V[index][index] = variance
+        y.append(value)
+    return Measurement(C, V, y)
 
 
 def predicted(P: Matrix, F: Matrix, Q: Matrix) -> Rows:

@@ -8,12 +8,14 @@ from functools import partial
 import numpy as np
 
 from smc.checks import LARGEST, Array, SmcError, check_cost, check_covariance, check_vector
+from smc.direct import fuse_direct
 from smc.estimator import check_estimator
-from smc.fusion import Fuse, Fused, fuse_as_current, fuse_few
+from smc.fusion import Fuse, Fused, fuse_as_current
 from smc.levels import Level, alpha, alpha_for, as_box, find_box
 from smc.messages import EndService, MessageA, MessageB, MessageC, Refusal
 from smc.noise import NoiseFigures
-from smc.offers import OfferBook
+from smc.offers import Lifetimes, Offer, OfferBook, condensed, expanded
+from smc.plain import Reading, readings
 from smc.problem import Problem
 from smc.ranges import check_range, linearized
 from smc.robust.center import RobustFusion, check_request
@@ -40,7 +42,7 @@ class _Account:
 
     served_at: float = -math.inf
     step: int | None = None
-    unconfirmed: Sequence[MessageC] = ()
+    unconfirmed: Sequence[Offer] = ()
     """What the answer to `step` bought."""
 
 
@@ -71,8 +73,10 @@ class Service:
         alpha(p, self._size, certificate)
         self._selector, self._p, self._certificate = find_selector(selector), p, certificate
         self._robust, self._figures = estimator == "robust", figures or NoiseFigures()
-        self._is_usual = not self._robust and getattr(self._selector, "same_as", self._selector) is certified
+        is_certified = getattr(self._selector, "same_as", self._selector) is certified
+        self._is_usual = is_certified and self._size == 4 and not self._robust
         self._max_age, self._timeout = max_age, timeout
+        self._lifetimes = Lifetimes(max_age, self._figures)
         self._books: dict[str, OfferBook] = {}
         self._accounts: dict[str, _Account] = {}
         self.sessions: dict[str, Session] = {}
@@ -86,30 +90,31 @@ class Service:
         try:
             if not c.measurement.y:
                 raise SmcError("the measurement is empty")
-            if c.anchor is None:
-                c.measurement.check(self._size, _FINEST)
-            else:
+            short = condensed(c, _FINEST**2) if self._is_usual else None
+            if c.anchor is not None:
                 check_range(c, self._size, _FINEST)
+            elif short is None:
+                c.measurement.check(self._size, _FINEST)
             check_cost(c.cost, "the cost")
             if not 1 <= c.inflation < LARGEST:
                 raise SmcError(f"the inflation must be finite and at least 1, not {c.inflation}")
             if not -math.inf < c.captured <= now + self._max_age:
                 raise SmcError(f"captured at {c.captured}, which cannot be when the time is {now:.3f}")
-            if c.captured < now - (lifetime := self._lifetime(c.sensor)):
+            if c.captured < now - (lifetime := self._lifetimes[c.sensor]):
                 raise SmcError(
                     f"the frame is too old: offers keep for {lifetime:g} s. If it always comes so late, "
                     "give its sensor's `latency` in the noise figures"
                 )
         except (SmcError, TypeError) as error:
             return Refusal(c.sensor, str(error))
-        self._book(c.vehicle).add(c)
+        self._book(c.vehicle).add(short or c)
         return None
 
     def serve(self, a: MessageA, now: float) -> MessageB | Refusal:
         """Answer a request, opening the vehicle's session if it has none."""
         account = self._accounts.setdefault(a.vehicle, _Account())
         try:
-            box = self._check(a, account, now)
+            box, onboard = self._check(a, account, now)
         except (SmcError, TypeError) as error:
             return Refusal(a.vehicle, str(error))
         self._settle(a.vehicle, a.accepted)
@@ -119,10 +124,10 @@ class Service:
         book.forget(a.time)
         offers = book.live(a.time, reach_back=self._robust)
         try:
-            offers = linearized(offers, a, robust=self._robust)
             scale = alpha_for(box, self._p, self._certificate)
-            b = fuse_few(a, offers, box, scale) if self._is_usual else None
-            b = b or session.fuse(a, offers, partial(self._buy, np.array(box), scale, a))
+            if not (b := fuse_direct(a, onboard, offers, box, scale) if onboard else None):
+                linear = linearized([expanded(offer, a.vehicle) for offer in offers], a, robust=self._robust)
+                b = session.fuse(a, linear, partial(self._buy, np.array(box), scale, a))
         except (SmcError, np.linalg.LinAlgError, ZeroDivisionError) as error:
             return Refusal(a.vehicle, f"no selection could be made: {error}")
         account.step, account.unconfirmed = a.step, [offer for offer in offers if offer.sensor in b.payments]
@@ -156,30 +161,29 @@ class Service:
 
     def _book(self, vehicle: str) -> OfferBook:
         if vehicle not in self._books:
-            self._books[vehicle] = OfferBook(self._lifetime)
+            self._books[vehicle] = OfferBook(self._lifetimes)
         return self._books[vehicle]
 
-    def _lifetime(self, sensor: str) -> float:
-        return self._max_age + self._figures.camera(sensor).latency
-
-    def _check(self, a: MessageA, account: _Account, now: float) -> list[float]:
-        """The requested box, if the request is sound."""
+    def _check(self, a: MessageA, account: _Account, now: float) -> tuple[list[float], list[Reading] | None]:
+        """The requested box if the request is sound, and its onboard readings if it is a usual one."""
         if not -math.inf < a.time <= now + self._timeout:
             raise SmcError(f"made at {a.time}, which cannot be when the time is {now:.3f}")
         if a.time <= account.served_at:
             raise SmcError(f"step {a.step} is a repeat, or was overtaken by a later message")
         check_vector(a.prior, self._size, "the prior")
         check_covariance(a.covariance, self._size, "the covariance")
-        a.onboard.check(self._size)
+        if not (onboard := readings(a.onboard) if self._is_usual else None):
+            a.onboard.check(self._size)
         if self._robust:
             check_request(a)
-        if not all(0 <= index < self._size for index in a.angles):
-            raise SmcError(f"the angles {a.angles} are not indices of the state")
+        for index in a.angles:
+            if not 0 <= index < self._size:
+                raise SmcError(f"the angles {a.angles} are not indices of the state")
         if a.ceiling is not None and a.ceiling != math.inf:
             check_cost(a.ceiling, "the ceiling")
         known = self._levels.get(a.level) if isinstance(a.level, int) else None
         box: list[float] = known or find_box(a.level, self._levels, self._size).tolist()
-        return box
+        return box, onboard
 
     def _settle(self, vehicle: str, accepted: int | None) -> None:
         """Charge for the answer that the vehicle used. Any other was lost, and its frames stay on sale."""

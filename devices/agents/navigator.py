@@ -4,13 +4,12 @@ import math
 from collections.abc import Sequence
 
 from devices.methods.estimating import Estimation
-from smc.messages import EndService, Measurement, MessageA, MessageB
+from smc.messages import EndService, MessageA, MessageB
 from smc.noise import PROCESS_STEP
+from smc.plain import direct_measurement
 from testbed.recording.record_kinds import Estimate, StepInput
 from testbed.schema.plan import Plan
 from testbed.schema.plugins import PluginValues
-
-_ROWS = [[float(row == column) for column in range(4)] for row in range(4)]
 
 
 class OnboardFilter:
@@ -107,14 +106,3 @@ class Navigator:
             payments=b.payments if b else {},
             verdict=b.verdict if b else None,
         )
-
-
-def direct_measurement(rows: list[tuple[int, float, float]]) -> Measurement:
-    """Independent measurements of single axes of the state, each given as axis, value and variance."""
-    C, V, y = [], [], []
-    for index, (axis, value, variance) in enumerate(rows):
-        C.append(_ROWS[axis])
-        V.append([0.0] * len(rows))
-        V[index][index] = variance
-        y.append(value)
-    return Measurement(C, V, y)

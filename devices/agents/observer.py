@@ -6,12 +6,12 @@ from random import Random
 
 from msgspec import Struct
 
-from devices.agents.navigator import direct_measurement
 from devices.agents.part import ALL, RECORD, Output, Outputs, Part, overtaken
 from devices.agents.vehicle import OwnPose
 from devices.readings import Sightings
 from devices.vision.locate import match, scaled_variance
 from smc.messages import MessageC
+from smc.plain import direct_measurement
 from testbed.bus.messages import Beacon, Truth
 from testbed.geometry import Pose
 from testbed.lab.calibration_files import Surface

@@ -1,11 +1,13 @@
 """The plain arithmetic for the usual lab gives what NumPy and the knapsack do."""
 
+import pickle
+
 import msgspec
 import numpy as np
 import pytest
 
-from smc import fusion
-from smc.checks import check_covariance
+from smc import checks, direct, four, plain
+from smc.checks import SmcError, check_covariance
 from smc.messages import Measurement, MessageA, MessageC
 from smc.models import Bicycle, Unicycle, wrap
 from smc.selectors import certified
@@ -18,11 +20,11 @@ def covariance(rng):
     return root @ root.T + 0.01 * np.eye(4)
 
 
-def measurement(rng, least=0):
+def measurement(rng, least=0, odd=0.05):
     """Mostly of single states, in any order and some twice, with headings beyond ±π."""
     count = rng.integers(least, 5)
     C, V = np.eye(4)[rng.integers(4, size=count)], np.diag(rng.uniform(0.01, 1, count))
-    C, V = C * rng.choice([1, -1], p=[0.95, 0.05]), V + rng.choice([0, 0.005], p=[0.95, 0.05])
+    C, V = C * rng.choice([1, -1], p=[1 - odd, odd]), V + rng.choice([0, 0.005], p=[1 - odd, odd])
     return Measurement(C.tolist(), V.tolist(), list(rng.uniform(-9, 9, count)))
 
 
@@ -37,15 +39,15 @@ def test_the_plain_filter_follows_numpys(model):
     rng = np.random.default_rng(0)
     for _ in range(30):
         start = model, 0.01 * covariance(rng), rng.normal(size=4), covariance(rng), 0.05, 0.95, "ellipsoid"
-        both = plain, general = PlainEstimator(*start), Estimator(*start)
+        both = listed, general = PlainEstimator(*start), Estimator(*start)
         for step in range(6):
             control, doubt, onboard = rng.uniform(-0.6, 0.6, 2), rng.random(4), measurement(rng)
             for one in both:
                 one.predict(control, doubt if step == 3 else None)
                 one.update(onboard)
-            assert_close(plain.state, plain.covariance, general.state, general.covariance)
-            assert plain.listed_state() == plain.state.tolist()
-            assert plain.listed_spread() == (plain.covariance.tolist(), plain.bounds.tolist())
+            assert_close(listed.state, listed.covariance, general.state, general.covariance)
+            assert listed.listed_state() == listed.state.tolist()
+            assert listed.listed_spread() == (listed.covariance.tolist(), listed.bounds.tolist())
             ours, theirs = (one.request("car", step, 0.0, 1) for one in both)
             assert_close(ours.prior, ours.covariance, theirs.prior, theirs.covariance)
             assert {type(value) for row in [ours.prior, *ours.covariance] for value in row} == {float}
@@ -60,19 +62,116 @@ def test_the_plain_filter_stays_positive_from_no_knowledge_to_perfect_fixes():
         estimator.predict([0.2, 0.0])
 
 
-def test_trying_a_few_offers_in_turn_answers_as_the_knapsack_does(monkeypatch):
+@pytest.mark.parametrize("most", [direct.FEW + 1, 30])
+def test_offers_that_read_states_directly_are_answered_as_any_others(monkeypatch, most):
     rng, quick = np.random.default_rng(0), []
-    monkeypatch.setattr("smc.service.fuse_few", lambda *all: quick.append(fusion.fuse_few(*all)) or quick[-1])
-    for _ in range(400):
+    fuse = direct.fuse_direct
+    monkeypatch.setattr("smc.service.fuse_direct", lambda *all: quick.append(fuse(*all)) or quick[-1])
+    for _ in range(2000 // most):
         services = Service({}), Service({}, selector=lambda problem: certified(problem))
-        for number in range(rng.integers(fusion.FEW + 2)):
-            offer = MessageC(f"s{number}", "car", 0, 0.0, measurement(rng, 1), int(rng.integers(4)) / 10)
+        count = rng.integers(most + 1)
+        made = (measurement(rng, 1, odd=0.1 / most) for _ in range(1000))
+        kept = (
+            one for one in made if len(np.unique(one.C, axis=0)) == len(one.C) or rng.random() < 0.1 / most
+        )
+        for number in range(count):
+            cost = int(rng.integers(4)) / 10 if count <= direct.FEW else rng.uniform(0.05, 0.3)
+            offer = MessageC(f"s{number}", "car", 0, 0.0, next(kept), cost)
             assert [service.offer(offer, 0.0) for service in services] == [None, None]
-        prior, box = rng.uniform(-3, 3, 4).tolist(), rng.uniform(1, 6, 4).tolist()
+        prior, box = rng.uniform(-3, 3, 4).tolist(), rng.uniform(0.5, 6, 4).tolist()
         ceiling = [None, 0.1, 0.3][rng.integers(3)]
         a = MessageA("car", 0, 0.0, measurement(rng), prior, covariance(rng).tolist(), box, ceiling)
         ours, theirs = (msgspec.to_builtins(service.serve(a, 0.0)) for service in services)
         assert_close(*(b.pop(key) for b in (ours, theirs) for key in ("estimate", "covariance")))
         assert ours.pop("bounds") == pytest.approx(theirs.pop("bounds"))
         assert ours == theirs
-    assert len(quick) == 400 and {len(b.selected) if b else None for b in quick} >= {None, 0, 1, 2}
+    assert {len(b.selected) if b else None for b in quick} >= {None, 0, 1, 2}
+    assert {(b.verdict, b.capped) for b in quick if b} >= {
+        ("met", False),
+        ("unmet", True),
+        ("infeasible", False),
+    }
+
+
+def spoiled(rows, rng):
+    """With one entry replaced, or one row of the wrong length."""
+    rows, row = [list(row) for row in rows], rng.integers(len(rows))
+    column = rng.integers(len(rows[row]))
+    near = rows[row][column] * (1 + 10 ** rng.uniform(-12, 0))
+    wrong = [
+        np.nan,
+        np.inf,
+        -np.inf,
+        0.0,
+        -1.0,
+        1e30,
+        1e200,
+        1e-31,
+        1e-13,
+        10**400,
+        "1",
+        None,
+        1j,
+        near,
+        near,
+    ]
+    rows[row][column : column + 1] = [wrong[rng.integers(len(wrong))]] * rng.choice(3, p=[0.1, 0.8, 0.1])
+    return rows
+
+
+def outcome(check, *arguments):
+    try:
+        return check(*arguments)
+    except (SmcError, TypeError):
+        return "refused"
+
+
+def test_no_measurement_has_readings_that_its_check_would_refuse():
+    rng, seen = np.random.default_rng(0), set()
+    for _ in range(3000):
+        sound = measurement(rng, 1)
+        parts, which = [sound.C, sound.V, [sound.y]], rng.integers(3)
+        parts[which] = spoiled(parts[which], rng)
+        odd = Measurement(parts[0], parts[1], parts[2][0])
+        is_read = outcome(plain.readings, odd, 1e-12) not in (None, [], "refused")
+        seen.add((is_read, outcome(odd.check, 4, 1e-6)))
+    assert seen == {(True, None), (False, None), (False, "refused")}
+
+
+def scaled_covariance(rng):
+    """With axes of any scale, and some all but the same."""
+    root, scales = rng.normal(size=(4, 4)) * 10 ** rng.uniform(-4, 0, 4), 10 ** rng.uniform(-8, 8, 4)
+    return root @ root.T * np.outer(scales, scales)
+
+
+def test_four_states_are_checked_as_any_number_are(monkeypatch):
+    rng = np.random.default_rng(0)
+    matrices = [scaled_covariance(rng).tolist() for _ in range(2000)]
+    matrices[500:] = [spoiled(matrix, rng) for matrix in matrices[500:]]
+    quick = [outcome(check_covariance, matrix, 4, "P") for matrix in matrices]
+    assert 100 < sum(checks._pivots_of_four(matrix) is not None for matrix in matrices) < 1000
+    monkeypatch.setattr(checks, "_pivots_of_four", lambda matrix: None)
+    for matrix, found in zip(matrices, quick, strict=True):
+        general = outcome(check_covariance, matrix, 4, "P")
+        assert found == general or found == pytest.approx(general, rel=1e-6, abs=0)
+
+
+def test_the_plain_inverse_is_lapacks():
+    rng, inverted = np.random.default_rng(0), 0
+    for _ in range(500):
+        P = scaled_covariance(rng)
+        if entries := four.inverse(P.tolist()):
+            inverted += 1
+            scales = np.outer(*2 * [np.sqrt(P.diagonal())])
+            expected, error = np.linalg.inv(P / scales), 1e-15 * np.linalg.cond(P / scales)
+            assert np.abs(np.reshape(entries, (4, 4)) * scales - expected).max() <= error * expected.max()
+    assert 250 < inverted < 500
+    assert four.inverse(np.diag([1.0, 1.0, -1.0, 1.0]).tolist()) is four.inverse([[0.0] * 4] * 4) is None
+
+
+def test_a_service_with_offers_can_be_pickled():
+    service = Service({})
+    service.offer(MessageC("rsu", "car", 0, 0.0, plain.direct_measurement([(0, 0.1, 0.01)]), 2.0), 0.0)
+    onboard = plain.direct_measurement([(3, 0.5, 0.01)])
+    a = MessageA("car", 0, 0.0, onboard, [0.0] * 4, np.eye(4).tolist(), [0.5, 9, 9, 9])
+    assert pickle.loads(pickle.dumps(service)).serve(a, 0.0).payments == {"rsu": 2.0}
