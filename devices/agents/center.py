@@ -8,6 +8,7 @@ from devices.methods.selecting import Selectors
 from smc.messages import EndService, MessageA, MessageB, MessageC, Refusal
 from smc.selection import Selector
 from smc.service import Service
+from testbed.bus.messages import Offers
 from testbed.recording.record_kinds import Notice
 from testbed.schema.plan import Plan
 
@@ -22,7 +23,7 @@ class Center(Part):
     A repeated Message A gets the same answer again, and is neither served nor recorded.
     """
 
-    hears = (MessageA, MessageC, EndService)
+    hears = (MessageA, MessageC, Offers, EndService)
 
     def __init__(self, plan: Plan, selector: Selector | None = None) -> None:
         """`selector` takes the place of the plan's."""
@@ -42,18 +43,36 @@ class Center(Part):
         self._complained: dict[str, float] = {}
 
     def receive(self, now: float, sender: str, message: Struct) -> Outputs:
+        if type(message) is Offers:
+            return [output for offer in message.offers for output in self.receive(now, sender, offer)]
         assert isinstance(message, (MessageC, MessageA, EndService))
         if objection := self._objection(sender, message):
             return self._refuse(now, Refusal(sender, objection))
-        if isinstance(message, MessageA) and (sent := self._answering[sender].recall(message)) is not None:
-            return [(answer, sender) for answer in sent]
-        answer = self._serve(now, message)
-        if answer is None:
-            return ((message, RECORD),)
+        if isinstance(message, MessageA):
+            return self._answer(now, message)
+        self._expire(now)
+        if isinstance(message, EndService):
+            self.service.end(message)
+        elif refusal := self.service.offer(message, now):
+            return (message, RECORD), *self._refuse(now, refusal)
+        return ((message, RECORD),)
+
+    def _answer(self, now: float, request: MessageA) -> Outputs:
+        """Message B leaves before anything else is done."""
+        answering = self._answering[request.vehicle]
+        if (sent := answering.recall(request)) is not None:
+            yield from ((answer, request.vehicle) for answer in sent)
+            return
+        self._expire(now)
+        answer = self.service.serve(request, now)
         if isinstance(answer, MessageB):
-            values = [(each, RECORD) for each in self._selectors.recorded()]
-            return (answer, sender), (message, RECORD), *values, (answer, RECORD)
-        return (message, RECORD), *self._refuse(now, answer)
+            yield answer, request.vehicle
+            answering.keep(request, answer)
+            yield from ((record, RECORD) for record in (request, *self._selectors.recorded(), answer))
+        else:
+            answering.keep(request, None)
+            yield request, RECORD
+            yield from self._refuse(now, answer)
 
     def _objection(self, sender: str, message: MessageA | MessageC | EndService) -> str | None:
         if isinstance(message, MessageC):
@@ -66,18 +85,10 @@ class Center(Part):
             return f"{message.vehicle[:64]!r} is not a target in this run"
         return f"its measurement has more than {MAX_ROWS} rows" if rows > MAX_ROWS else None
 
-    def _serve(self, now: float, message: MessageA | MessageC | EndService) -> MessageB | Refusal | None:
+    def _expire(self, now: float) -> None:
         if now >= self._next_expiry:  # on a message rather than a timer, so that a replay expires alike
             self._next_expiry = now + EXPIRY_PERIOD
             self.service.expire(now)
-        if isinstance(message, MessageC):
-            return self.service.offer(message, now)
-        if isinstance(message, MessageA):
-            answer = self.service.serve(message, now)
-            self._answering[message.vehicle].keep(message, answer if isinstance(answer, MessageB) else None)
-            return answer
-        self.service.end(message)
-        return None
 
     def _refuse(self, now: float, refusal: Refusal) -> Outputs:
         if now >= self._complained.get(refusal.sender, -COMPLAINT_PERIOD) + COMPLAINT_PERIOD:

@@ -41,7 +41,7 @@ YOUNG_OBJECTS = 5000  # between collections; more than a busy SMC's count swings
 HEARS = (
     *(m.Prepare, m.Start, m.Cue, m.Heartbeat, m.Stop, m.Finish, m.Estop, m.RecordsAck, m.Look, m.Reserve),
     *(m.Truth, m.Fix, m.Beacon, m.Wires, Scene),
-    *(MessageA, MessageB, MessageC, EndService, Refusal),
+    *(MessageA, MessageB, MessageC, m.Offers, EndService, Refusal),
 )
 
 log = logging.getLogger(__name__)

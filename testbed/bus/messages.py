@@ -7,6 +7,7 @@ from typing import Annotated
 
 from msgspec import DecodeError, Meta, Struct
 
+from smc.messages import MessageC
 from testbed.geometry import Pose
 from testbed.schema.events import Event
 from testbed.schema.inventory import Device
@@ -197,6 +198,12 @@ class Beacon(Struct, frozen=True):
     time: Number
     state: State
     spread: Number  # σ of the position
+
+
+class Offers(Struct, frozen=True):
+    """Never sent. A peer that hears it gets one sender's Messages C together, as they came in a datagram."""
+
+    offers: list[MessageC]
 
 
 class Records(Struct, frozen=True):

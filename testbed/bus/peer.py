@@ -22,7 +22,7 @@ from testbed.bus.clock import ClockMap
 from testbed.bus.keys import Access as Access
 from testbed.bus.keys import read_pair
 from testbed.bus.line import Line
-from testbed.bus.messages import MALFORMED, Echo
+from testbed.bus.messages import MALFORMED, Echo, Offers
 from testbed.bus.routes import BROKER
 from testbed.bus.ways import AT_ONCE, COPIES, DATAGRAMS, STOPS, Twins, tells_of_a_stop
 from testbed.bus.wire import MAX_MESSAGE as MAX_MESSAGE
@@ -147,7 +147,7 @@ class Bus:
         return True
 
     def _unpack(self, frame: bytes, datagram: bool) -> None:
-        kind, name, payload = frame.split(b"\0", 2)
+        (kind, name, payload), inbox = frame.split(b"\0", 2), self._inbox
         kind, sender = kind.partition(b"@")[0], name.decode()  # release 1's broker may add a time there
         if kind == b"Refusal" and sender == BROKER:
             log.warning("the broker refused a message: %s", payload.decode())
@@ -159,12 +159,16 @@ class Bus:
             except MALFORMED as error:
                 log.warning("refused a malformed %s from %s: %s", kind.decode(), sender, error)
                 return
-            if type(message) is not Welcome:
-                self._inbox.append((sender, message))
-                return
-            self.clock.add(message.sent, message.hub, time.monotonic())
-            if not datagram:
-                self._take_keys(message.keys)
+            if kind == b"MessageC" and b"Offers" in self._decoders:
+                if not (inbox and inbox[-1][0] == sender and type(inbox[-1][1]) is Offers):
+                    inbox.append((sender, Offers([])))
+                inbox[-1][1].offers.append(message)
+            elif type(message) is not Welcome:
+                inbox.append((sender, message))
+            else:
+                self.clock.add(message.sent, message.hub, time.monotonic())
+                if not datagram:
+                    self._take_keys(message.keys)
 
     def _take_keys(self, keys: Keys | None) -> None:
         """They are new only if the broker has restarted or forgotten us. Release 1's has none."""

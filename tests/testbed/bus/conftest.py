@@ -20,8 +20,8 @@ def join(broker):
     access, keys, _ = broker
     with ExitStack() as stack:
 
-        def join(name, **changes):
-            bus = stack.enter_context(Bus(replace(access, key_file=str(keys.file(name)), **changes), KINDS))
+        def join(name, hears=KINDS, **changes):
+            bus = stack.enter_context(Bus(replace(access, key_file=str(keys.file(name)), **changes), hears))
             assert bus.synchronize(30)
             return bus
 

@@ -8,14 +8,16 @@ from itertools import pairwise
 import pytest
 from msgspec.structs import replace
 
+from devices.agents.center import Center
+from smc.messages import MessageC, Refusal
 from testbed.bus.channel import Channel
 from testbed.bus.knock import ANSWER, KNOCK
-from testbed.bus.messages import Estop, Finish, Halt, Heartbeat, Progress, Start, Stop
+from testbed.bus.messages import Estop, Finish, Halt, Heartbeat, Offers, Progress, Start, Stop
 from testbed.bus.peer import Bus, pack
 from testbed.bus.sealing import fresh_keys
 from testbed.bus.wire import Keys
 from testbed.lab.process_table import lab_processes, publish_access
-from tests.labs import shipped_lab
+from tests.labs import plan_of, shipped_lab
 from tests.support import wait_for
 from tests.testbed.bus.network import KINDS, OFFER, Relay, heard_until, listen, running_broker
 
@@ -59,6 +61,19 @@ def sealed(keys, frame, at_broker=False):
     end.post(frame, 0.0)
     end.flush(0.0)
     return sent[0]
+
+
+def test_offers_that_share_a_datagram_reach_the_smc_together_and_are_judged_one_by_one(join):
+    settle(center := join("center", [MessageC, Offers]), rsu := join("rsu1"), other := join("vehicle2"))
+    batch = Offers([replace(OFFER, frame=0), replace(OFFER, sensor="vehicle2"), OFFER])
+    for offer in batch.offers:
+        rsu.post(offer)
+    list(rsu.receive())
+    other.send(OFFER)
+    assert heard_until(center, Offers([OFFER])) == [("rsu1", batch), ("vehicle2", Offers([OFFER]))]
+    outputs = list(Center(plan_of("degrade_gps")).receive(0.0, "rsu1", batch))
+    assert [sent for sent, _ in outputs if isinstance(sent, MessageC)] == batch.offers[::2]
+    assert (Refusal("rsu1", "it spoke as 'vehicle2'"), "rsu1") in outputs
 
 
 def test_a_stalled_connection_holds_up_no_heartbeat(far, relay):
