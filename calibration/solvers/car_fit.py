@@ -16,7 +16,7 @@ from scipy.signal import lfilter
 from calibration.common.least_squares import Array
 from testbed.errors import LabError
 from testbed.geometry import MAX_GAP
-from testbed.schema.plan import CarFigures
+from testbed.schema.car_figures import CarFigures
 
 STEP, SPAN = 0.01, 10  # the grid, and how many of its steps are compared as one
 CREEPING = 0.008  # m/s

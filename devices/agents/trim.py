@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from devices.readings import DriveReading, ImuReading
 from testbed.recording.record_kinds import DriveCommand
-from testbed.schema.plan import CarFigures
+from testbed.schema.car_figures import CarFigures
 
 ABOVE_DEAD_BAND = 0.015  # more than its measurement's error
 

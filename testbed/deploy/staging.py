@@ -24,7 +24,7 @@ from testbed.deploy.wheelhouse import Wheelhouse, short_hash
 from testbed.errors import LabError
 from testbed.lab.process_startup import FILE_NAME
 from testbed.lab.process_table import KEY_NAME, Process
-from testbed.lab.release import release_name, source_files
+from testbed.lab.release import name_of, read_code
 
 UNPACKED = 5  # disk needed for a wheel and its contents, as a multiple of its size
 
@@ -44,8 +44,8 @@ class Stager:
 
     def __init__(self, processes: list[Process]) -> None:
         self._processes = {process.name: process for process in processes}
-        self._code = {name: file.read_bytes() for name, file in source_files().items()}
-        self._release = release_name()
+        self._code = read_code()
+        self._release = name_of(self._code)
         self._turns: dict[object, threading.Lock] = {}
         self._made: dict[object, bool] = {}  # for each folder that is now sound, whether we made it
 

@@ -64,10 +64,10 @@ def _lab(
     """Open the lab, and turn whatever a user can cause into one message and an exit status."""
     try:
         require_unix("`fab`")
+        gc.freeze()  # or every collection, and the exit, would go through all of Fabric
         from testbed.deploy.ssh import Dialler
         from testbed.lab.opening import open_lab
 
-        gc.freeze()  # or every collection, and the exit, would go through all of Fabric
         lab = open_lab(inventory, backend)
         yield lab, Dialler(lab, context.config, [text.strip() for text in (trust or "").split(",")])
     except LabError as error:

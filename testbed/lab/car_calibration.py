@@ -8,8 +8,8 @@ from msgspec.structs import asdict
 
 from testbed.errors import InputError
 from testbed.files import read_document
+from testbed.schema.car_figures import CarFigures
 from testbed.schema.inventory import Device, Section
-from testbed.schema.plan import CarFigures
 from testbed.schema.plugins import Options
 
 

@@ -18,7 +18,17 @@ def source_files() -> dict[str, Path]:
 @cache
 def release_name() -> str:
     """The name of the release that this process was started from."""
+    return name_of(read_code())
+
+
+def read_code() -> dict[str, bytes]:
+    """The release's files as they are now."""
+    return {name: file.read_bytes() for name, file in source_files().items()}
+
+
+def name_of(code: dict[str, bytes]) -> str:
+    """The name of the release that these files make."""
     digest = hashlib.sha256()
-    for name, file in source_files().items():
-        digest.update(name.encode() + b"\0" + file.read_bytes() + b"\0")
+    for name, content in code.items():
+        digest.update(name.encode() + b"\0" + content + b"\0")
     return digest.hexdigest()[:12]

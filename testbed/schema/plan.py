@@ -3,13 +3,14 @@
 The runner sends it to every agent before the start, and it opens every recording.
 """
 
-from typing import Annotated, Literal
+from typing import Literal
 
-from msgspec import Meta, Struct, field
+from msgspec import Struct, field
 
 from smc.levels import Certificate
 from smc.noise import NoiseFigures
 from testbed.geometry import Pose
+from testbed.schema.car_figures import CarFigures
 from testbed.schema.events import Event, Level
 from testbed.schema.inventory import Arena, Device, NonNegative, Positive, Safety, Section
 from testbed.schema.plugins import PluginUse
@@ -35,22 +36,6 @@ class IdealSensor(Section, frozen=True):
 
     measures: dict[Axis, Positive]  # the variance on each axis that it measures
     cost: NonNegative
-
-
-Gain = Annotated[float, Meta(ge=0.5, le=2)]
-
-
-class CarFigures(Section, frozen=True):
-    """How a car answers its commands, as `calibration.car` measured it. The defaults are a perfect car's."""
-
-    steering_trim: Annotated[float, Meta(ge=-0.3, le=0.3)] = 0.0  # it steers gain × command + trim
-    steering_gain: Gain = 1.0
-    speed_gain: Gain = 1.0  # its speed over the command
-    encoder_gain: Gain = 1.0  # its speed over what its board reports
-    dead_band: Annotated[float, Meta(ge=0, le=1)] = 0.0  # it stands at commands below this
-    imu_reversed: bool = False
-    delay: Annotated[float, Meta(ge=0, le=1)] = 0.0  # of its motion behind a command
-    braking: Annotated[float, Meta(gt=0, le=100)] | None = None
 
 
 class Move(Struct, frozen=True):

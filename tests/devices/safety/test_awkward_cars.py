@@ -8,8 +8,8 @@ from msgspec.structs import replace
 from devices.readings import MocapFrame
 from testbed.geometry import Pose
 from testbed.recording.record_kinds import Hold
+from testbed.schema.car_figures import CarFigures
 from testbed.schema.inventory import Safety
-from testbed.schema.plan import CarFigures
 from tests.devices.safety.test_cross_check import no_encoder, stopped  # noqa: F401
 from tests.labs import Rig, lone_car, plan_of, replace_inventory
 

@@ -35,7 +35,9 @@ def live_through(site, *settings):
     release = first["target"]["release"]
 
     assert "out of date" not in run_degrade_gps(site, "run", *settings).stderr
-    assert site.fab("deploy").stdout.count("unchanged") == 8
+    again = site.fab("deploy", env={"PYTHONPROFILEIMPORTTIME": "1"})
+    assert again.stdout.count("unchanged") == 8
+    assert "paramiko" in again.stderr and "numpy" not in again.stderr  # which would take a sixth of its time
     after = site.status()
     assert column(after, "pid") == column(first, "pid")
     assert after["target"]["rates"]["ImuReading"] == pytest.approx(100, rel=0.3)
