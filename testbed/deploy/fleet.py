@@ -60,6 +60,7 @@ class State(Struct, frozen=True):
     """A process, as `steward.service.Service.state` tells of it."""
 
     history: list[Setup] = []
+    damaged_history: str | None = None  # its path
     running: Setup | None = None
     presence: Presence | None = None
     restarts: int = 0
@@ -111,7 +112,10 @@ class Member:
             self.link = Link(pipe, self.host, python)
             known = self.link.call("introduce", hub=msgspec.to_builtins(hub) | {"since": time.time()})
             self.holder, self.owned = msgspec.convert(known["holder"], Holder | None), known["owned"]
-        self.refresh()
+        if file := self.refresh().damaged_history:
+            self.tell(
+                f"warning: {file} is damaged. `fab deploy` begins a new one, with nothing to roll back to."
+            )
 
     def reserve(self, doing: str, take_over: bool) -> None:
         """Keep other hubs off its host until the connection closes, or say who has it."""

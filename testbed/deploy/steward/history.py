@@ -43,17 +43,23 @@ class History:
 
     def read(self) -> list[Setup]:
         """Oldest first."""
-        return list(filter(self.is_ours, self._all()))
+        return list(filter(self.is_ours, self._all() or ()))
+
+    def damaged(self) -> str | None:
+        """The file's path, if it cannot be read. It then holds no setups."""
+        return str(self._path) if self._all() is None else None
 
     def write(self, setups: list[Setup]) -> None:
         """Make these its setups, and the last of them what a boot starts."""
-        others = [setup for setup in self._all() if not self.is_ours(setup)]
+        if (known := self._all()) is None:
+            self._path.replace(self._path.with_suffix(".damaged"))
+        others = [setup for setup in known or () if not self.is_ours(setup)]
         recent = list(dict.fromkeys(setup["deployment"] for setup in reversed(others)))[:DEPLOYMENTS]
         kept = [setup for setup in others if setup["deployment"] in recent]
         kept += [setup | {"deployment": self.deployment} for setup in setups]
         replace_file(self._path, json.dumps({"version": VERSION, "setups": kept}, indent=1))
 
-    def _all(self) -> list[Setup]:
+    def _all(self) -> list[Setup] | None:
         try:
             content = json.loads(self._path.read_bytes())
             if content["version"] > VERSION:
@@ -62,4 +68,4 @@ class History:
         except FileNotFoundError:
             return []
         except (ValueError, KeyError, TypeError):
-            raise Refusal(f"{self._path} is damaged. Delete it and run `fab deploy` again.") from None
+            return None

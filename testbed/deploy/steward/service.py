@@ -78,6 +78,7 @@ class Service:
         exits = [line.partition("exited: agent ")[2] for line in events if "exited: agent " in line]
         return {
             "history": self.history(),
+            "damaged_history": self._history.damaged(),
             "running": running,
             "presence": self.presence() if running else None,
             "restarts": len(exits),

@@ -99,3 +99,8 @@ def test_an_agent_gets_its_pythons_packages_and_its_variables_and_a_cut_file_is_
 
         assert started(site.fab("deploy")) == ["target"]
         assert library.read_bytes() == whole
+
+        (history := device.home / "smc-testbed/agents/target/history.json").write_bytes(bytes(400))
+        assert f"{history} is damaged" in site.fab("stop", "--only", "target").stderr
+        assert started(site.fab("deploy")) == ["target"]
+        assert "damaged" not in site.fab("status").stderr

@@ -22,13 +22,25 @@ def with_history(root):
     return shutil.copy(ROOT / "tests/formats/deploy_history_v1.json", root / "agents/target/history.json")
 
 
-def test_a_history_of_version_1_opens_and_others_are_refused(tmp_path):
+def test_a_history_of_version_1_opens_and_a_newer_one_is_refused(tmp_path):
     file, service = with_history(tmp_path), Service(tmp_path, "target")
     assert [setup.release for setup in msgspec.convert(service.history(), list[Setup])] == ["r1", "r2"]
-    for text, message in (('{"version": 3}', "newer"), ("[", "damaged")):
-        file.write_text(text)
-        with pytest.raises(Refusal, match=message):
-            service.history()
+    file.write_text('{"version": 3}')
+    with pytest.raises(Refusal, match="newer"):
+        service.history()
+
+
+@pytest.mark.parametrize(
+    "content", [b"", b"[", b"\0" * 300, b"\xff\xfe\xfd", b"[]", b'{"version": 2, "setups": [1]}']
+)
+def test_a_damaged_history_is_named_and_then_set_aside(tmp_path, content):
+    file, service = with_history(tmp_path), Service(tmp_path, "target")
+    setups = service.history()
+    file.write_bytes(content)
+    assert (service.history(), service.state()["damaged_history"]) == ([], str(file))
+    service.commit(setups)
+    assert (service.history(), service.state()["damaged_history"]) == (setups, None)
+    assert file.with_suffix(".damaged").read_bytes() == content
 
 
 def test_a_history_of_version_2_keeps_each_deployments_setups_apart(tmp_path):
