@@ -129,8 +129,9 @@ class Settings:
             raise NeedsSsh(needed[0])
         if (self.number("requiredrsasize") or 0) > 1024:
             raise NeedsSsh("RequiredRSASize")
-        if self.on("controlpath") and Path(self["controlpath"]).is_socket():
-            raise NeedsSsh("ControlPath")
+        with suppress(OSError):  # a name that is too long is no socket's
+            if self.on("controlpath") and Path(self["controlpath"]).is_socket():
+                raise NeedsSsh("ControlPath")
 
     def unused(self) -> list[str]:
         """What is set, and has no effect on `fab`."""
