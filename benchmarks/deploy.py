@@ -116,10 +116,10 @@ def measure(folder: Path, repeats: int) -> dict[str, list[float]]:
     return times
 
 
-def main(repeats: Annotated[int, typer.Option(min=1, help="How often each is timed.")] = 3) -> None:
+def main(repeats: Annotated[int, typer.Option(min=1, help="How often each is timed.")] = 9) -> None:
     """Time deploys to four loopback hosts, and fail if a target is missed.
 
-    Example: python -m benchmarks.deploy --repeats 5
+    Example: python -m benchmarks.deploy --repeats 3
     """
     with tempfile.TemporaryDirectory() as folder:
         times = {kind: statistics.median(all_) for kind, all_ in measure(Path(folder), repeats).items()}
