@@ -44,7 +44,7 @@ class Problem:
     _outcomes: dict[bytes, tuple[Array, list[float]]] = field(init=False, default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
-        self.information = _inverse(self.covariance)[0]
+        self.information = _inverse(np.asarray(self.covariance))[0]
 
     def copy(self) -> "Problem":
         """One that a selector may spoil."""
