@@ -70,6 +70,9 @@ def rollback(
     with hold(lab, "fab rollback"), Fleet(lab, [BROKER, *chosen], dialler, changing=True) as fleet:
         fleet.require_all()
         _reserve(fleet.members, "fab rollback", take_over)
+        lost = LabError("its history is damaged, so its last deploy is unknown. Run `fab deploy`.")
+        if errors := {one.name: lost for one in fleet.members if one.state.damaged_history}:
+            raise Failures(errors, "Nothing was changed.")
         able = [member for member in fleet.members if member.name in chosen and member.state.history[1:]]
         if not able:
             raise LabError("there is no earlier release to go back to. Nothing was changed.")
@@ -158,7 +161,7 @@ def _own(member: Member) -> None:
 
 
 def _try_out(lab: Lab, wanted: dict[Member, Setup], changing: list[Member], timeout: float) -> Answers:
-    before = {member: member.state.current for member in changing if member.state.running}
+    before = {member: member.state.current or ran for member in changing if (ran := member.state.running)}
 
     def attempt(member: Member) -> list[int]:
         member.tell(f"starting release {wanted[member].release}")
@@ -170,8 +173,7 @@ def _try_out(lab: Lab, wanted: dict[Member, Setup], changing: list[Member], time
         _publish(lab)
         return await_answers(lab, wanted, cursors, timeout)
     except Failures as failure:
-        restored = {member: setup for member, setup in before.items() if setup}
-        raise Failures(failure.errors, _go_back(lab, changing, restored, max(timeout, TIMEOUT))) from None
+        raise Failures(failure.errors, _go_back(lab, changing, before, max(timeout, TIMEOUT))) from None
 
 
 def _go_back(lab: Lab, changed: list[Member], before: dict[Member, Setup], timeout: float) -> str:

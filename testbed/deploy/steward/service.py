@@ -51,7 +51,7 @@ class Service:
         self._log, self._history = self.folder / "agent.log", History(root, name, deployment)
         self.history, self.is_ours = self._history.read, self._history.is_ours
         self._child: Popen[bytes] | None = None
-        self._displaced: list[str] | None = None  # by the trial, while there is one
+        self._displaced: dict[str, Setup] | None = None  # by the trial, while there is one
 
     def running(self) -> Setup | None:
         """The setup that supervisord is running, if it is up, whosever it is."""
@@ -87,7 +87,7 @@ class Service:
 
     def attempt(self, setup: Setup, patience: int, rivals: Sequence["Service"] = ()) -> list[int]:
         """Run a setup on trial, and give the log's cursor. SIGALRM ends a trial that the hub forgets."""
-        self._displaced = [one.folder.name for one in (self, *rivals) if one.running()]
+        self._displaced = {one.folder.name: ran for one in (self, *rivals) if (ran := one.running())}
         signal.alarm(patience)
         for one in (self, *rivals):
             one.stop()
@@ -109,13 +109,13 @@ class Service:
         signal.alarm(0)
         if self._child is None or self._launch().get("pid") in (None, self._child.pid):
             self.stop()
-            for name in displaced:
-                Service(self._root, name).start()
+            for name, ran in displaced.items():
+                Service(self._root, name).start(ran)
 
-    def start(self) -> None:
-        """Start the newest setup that passed its check, unless something is running."""
-        if self.running() is None and (history := self.history()):
-            self._start(history[-1])
+    def start(self, otherwise: Setup | None = None) -> None:
+        """Start the newest setup that passed its check, if one is known and nothing is running."""
+        if self.running() is None and (setup := [otherwise, *self.history()][-1]):
+            self._start(setup)
 
     def stop(self) -> None:
         """Have supervisord end the process with SIGTERM, and then end itself."""

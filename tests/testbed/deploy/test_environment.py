@@ -101,6 +101,11 @@ def test_an_agent_gets_its_pythons_packages_and_its_variables_and_a_cut_file_is_
         assert library.read_bytes() == whole
 
         (history := device.home / "smc-testbed/agents/target/history.json").write_bytes(bytes(400))
+        assert "target: its history is damaged" in site.fab("rollback", status=1).stderr
+        ran = site.service("target").running()
+        with site.edited("""if '"name":"target"' in open(sys.argv[1]).read(): sys.exit("broken")"""):
+            assert f"back on release {ran['release']}." in site.fab("deploy", status=1).stderr
+        assert site.service("target").running() == ran
         assert f"{history} is damaged" in site.fab("stop", "--only", "target").stderr
         assert started(site.fab("deploy")) == ["target"]
         assert "damaged" not in site.fab("status").stderr
