@@ -219,3 +219,8 @@ def test_many_devices_are_dialled_at_once(tmp_path, request):
     lab = lab_with(tmp_path, {"port": free_port()}, names=names)
     with Fleet(lab, names, Dialler(lab, Config(lazy=True))) as fleet:
         assert ["Connection refused" in str(fleet.unreached[name]) for name in names] == [True] * 30
+
+
+def test_a_control_path_too_long_for_a_socket_is_passed_over(sshd, tmp_path):
+    config = f"ControlPath {tmp_path}/{'x' * 300}"
+    assert log_in(lab_with(tmp_path, sshd.login), ssh_config=config)
