@@ -10,12 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from smc import knapsack, plain
-from smc.fusion import Fused, answer
+from smc.diagonal_gains import cheapest_cover
 from smc.messages import MessageA, MessageB
 from smc.offers import DirectOffer, Offer
-from smc.problem import Problem
-from smc.selection import choose
-from smc.selectors import certified
 
 FEW = 4
 """Up to this many offers, trying their sets in turn takes less than setting up the knapsack."""
@@ -24,34 +21,15 @@ FEW = 4
 def fuse_direct(
     a: MessageA, onboard: list[plain.Reading], live: Sequence[Offer], box: list[float], alpha: float
 ) -> MessageB | None:
-    """The answer, or None unless all of the offers read states directly."""
+    """The answer, or None unless all of the offers read states directly and the box can be afforded."""
     offers = [offer for offer in live if type(offer) is DirectOffer]
     if len(offers) < len(live):
         return None
     alone = plain.updated([*map(float, a.prior)], plain.floats(a.covariance), onboard, a.angles)
-    if len(offers) <= FEW and (b := _in_turn(a, alone, offers, box, alpha)):
-        return b
-    variances = np.frombuffer(b"".join([offer.numbers for offer in offers])).reshape(-1, 8)[:, :4]
-    gains = np.zeros((len(offers), 16))
-    np.reciprocal(variances, out=gains[:, ::5])
-    names, costs = [offer.sensor for offer in offers], np.array([offer.cost for offer in offers], float)
-    problem = Problem(names, costs, gains.reshape(-1, 4, 4), np.array(alone[1]), np.array(box), alpha)
-    chosen, choice = choose(problem, certified, a.ceiling)
-    bought = [reading for index in chosen.nonzero()[0].tolist() for reading in offers[index].readings()]
-    return answer(a, offers, Fused(np.array(plain.updated(*alone, bought, a.angles)[0]), choice, problem.box))
-
-
-def _in_turn(
-    a: MessageA,
-    alone: tuple[list[float], plain.Rows],
-    offers: Sequence[DirectOffer],
-    box: list[float],
-    alpha: float,
-) -> MessageB | None:
-    """Buy the cheapest set that meets the box, without NumPy. None if no such set can be afforded."""
-    readings = [offer.readings() for offer in offers]
-    for indices in knapsack.by_price(*[float(offer.cost) for offer in offers]):
-        state, P = plain.updated(*alone, [row for index in indices for row in readings[index]], a.angles)
+    sets, optimal = _worth_trying(alone[1], offers, box, alpha)
+    for indices in sets:
+        bought = [reading for index in indices for reading in offers[index].readings()]
+        state, P = plain.updated(*alone, bought, a.angles)
         if min(variances := (P[0][0], P[1][1], P[2][2], P[3][3])) <= 0:
             return None
         bounds = [math.sqrt(alpha * variance) for variance in variances]
@@ -76,5 +54,17 @@ def _in_turn(
         offered=[offer.sensor for offer in offers],
         rejected=[],
         capped=False,
-        optimal=True,
+        optimal=optimal,
     )
+
+
+def _worth_trying(
+    P: plain.Rows, offers: Sequence[DirectOffer], box: list[float], alpha: float
+) -> tuple[list[list[int]], bool]:
+    """Sets of offers, and whether the first of them that meets the box is proven to be the cheapest."""
+    costs = [float(offer.cost) for offer in offers]
+    if len(offers) <= FEW:
+        return knapsack.by_price(*costs), True
+    variances = np.frombuffer(b"".join([offer.numbers for offer in offers])).reshape(-1, 8)[:, :4]
+    cover = cheapest_cover(P, np.array(costs), 1 / variances, box, alpha)
+    return ([cover.indices], cover.optimal) if cover else ([], False)

@@ -8,7 +8,6 @@ import numpy as np
 from smc import ekf
 from smc.checks import Array
 from smc.messages import MessageA, MessageB, MessageC
-from smc.offers import Offer
 from smc.selection import Choice
 
 
@@ -26,7 +25,7 @@ Buy = Callable[[Sequence[MessageC], Array, Array, Array, Array, Array], Fused]
 Fuse = Callable[[MessageA, Sequence[MessageC], Buy], MessageB]
 
 
-def answer(a: MessageA, offers: Sequence[Offer], fused: Fused) -> MessageB:
+def answer(a: MessageA, offers: Sequence[MessageC], fused: Fused) -> MessageB:
     """Message B, holding the vehicle's own states."""
     size, choice, selected = len(a.prior), fused.choice, set(fused.choice.selected)
     return MessageB(

@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 
 from smc.ceiling import best_within
 from smc.checks import Array, Mask, SmcError, as_array, check_cost, check_covariance, check_vector
+from smc.diagonal_gains import cheapest_cover
 from smc.ekf import symmetric
 from smc.knapsack import ROUNDING
 from smc.levels import alpha_for, as_box
 from smc.messages import Verdict
 from smc.plugins import find_plugin
 from smc.problem import Pick, Problem
-from smc.selectors import SELECTORS, Selector
+from smc.selectors import SELECTORS, Selector, certified
 
 __all__ = ["SELECTORS", "Choice", "Selector", "Sensor", "choose", "find_selector", "select"]
 
@@ -101,8 +102,16 @@ def select(
     costs = np.array([sensor.cost for sensor in sensors], dtype=float)
     gains = np.array([sensor.information for sensor in sensors]).reshape(-1, size, size)
     box = as_box(bounds, size)
-    problem = Problem(names, costs, gains, P, box, alpha_for(box.tolist(), p, certificate))
-    return choose(problem, find_selector(selector), ceiling)[1]
+    alpha, method = alpha_for(box.tolist(), p, certificate), find_selector(selector)
+    if size == 4 and method is certified and ceiling is None:
+        diagonals = gains.diagonal(axis1=1, axis2=2).copy()
+        is_diagonal = np.count_nonzero(gains) == np.count_nonzero(diagonals)
+        if is_diagonal and (cover := cheapest_cover(P.tolist(), costs, diagonals, box.tolist(), alpha)):
+            selected = [names[index] for index in cover.indices]
+            cost = math.fsum([sensors[index].cost for index in cover.indices])
+            posterior = np.array(cover.posterior).reshape(4, 4)
+            return Choice(selected, cost, posterior, np.array(cover.bounds), "met", cover.optimal, False)
+    return choose(Problem(names, costs, gains, P, box, alpha), method, ceiling)[1]
 
 
 def choose(problem: Problem, selector: Selector, ceiling: float | None) -> tuple[Mask, Choice]:

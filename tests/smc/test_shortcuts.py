@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from smc import checks, direct, four, plain
+from smc import Sensor, checks, diagonal_gains, direct, four, plain, select
 from smc.checks import SmcError, check_covariance
 from smc.messages import Measurement, MessageA, MessageC
 from smc.models import Bicycle, Unicycle, wrap
@@ -86,11 +86,23 @@ def test_offers_that_read_states_directly_are_answered_as_any_others(monkeypatch
         assert ours.pop("bounds") == pytest.approx(theirs.pop("bounds"))
         assert ours == theirs
     assert {len(b.selected) if b else None for b in quick} >= {None, 0, 1, 2}
-    assert {(b.verdict, b.capped) for b in quick if b} >= {
-        ("met", False),
-        ("unmet", True),
-        ("infeasible", False),
-    }
+
+
+@pytest.mark.parametrize("count", [0, 3, 10, 30, 200])
+def test_sensors_with_diagonal_information_are_selected_as_any_others(monkeypatch, count):
+    rng, covers = np.random.default_rng(count), []
+    find = diagonal_gains.cheapest_cover
+    monkeypatch.setattr("smc.selection.cheapest_cover", lambda *all: covers.append(find(*all)) or covers[-1])
+    for _ in range(40):
+        P, made = covariance(rng), [measurement(rng, 1, odd=0.05 / (count + 1)) for _ in range(count)]
+        sensors = [Sensor(f"s{j}", one.C, one.V, rng.uniform(1, 3)) for j, one in enumerate(made)]
+        box = np.where(rng.random(4) < 0.2, np.inf, rng.uniform(1, 12, 4) / np.sqrt(count + 1))
+        ours, theirs = (select(P, sensors, box, selector=one) for one in (certified, lambda p: certified(p)))
+        assert ours.covariance == pytest.approx(theirs.covariance)
+        assert ours.bounds == pytest.approx(theirs.bounds)
+        for name in ("selected", "cost", "verdict", "optimal", "capped"):
+            assert getattr(ours, name) == getattr(theirs, name)
+    assert {cover is None for cover in covers} == {True, False}
 
 
 def spoiled(rows, rng):
