@@ -15,7 +15,7 @@ from benchmarks.network.lossy_lab import LossyLab, Outcome, Usage, lab_network
 from benchmarks.network.trees import LOAD, LOCKSTEP, SELECT, SETTINGS, TODAY, Tree
 
 FLEETS = {
-    "paper": (4, 8, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30, 32, 34, 36, 40, 45, 50),
+    "paper": (4, 8, *range(12, 40, 2), *range(40, 100, 4)),
     "robust": (1, 2, 3, 4, 6, 8, 10),
 }
 LOAD_STEPS, LOAD_TRIES = 80, 3
