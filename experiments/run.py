@@ -8,6 +8,7 @@ import typer
 
 from testbed.cli import BackendOption, InventoryOption, run_command, say
 from testbed.errors import InputError, LabError
+from testbed.garbage import rare_collections
 
 
 def main(
@@ -84,4 +85,5 @@ def main(
 
 
 if __name__ == "__main__":
-    run_command(main)
+    with rare_collections():
+        run_command(main)

@@ -23,6 +23,7 @@ from smc.messages import EndService, MessageA, MessageB, MessageC, Refusal
 from testbed.bus import messages as m
 from testbed.bus.peer import Bus
 from testbed.errors import LabError
+from testbed.garbage import YOUNG_OBJECTS
 from testbed.lab.presence import Presence
 from testbed.lab.process_startup import Configuration
 from testbed.lab.release import release_name
@@ -36,7 +37,6 @@ STALE = 0.3  # a process that was frozen within a step must not undo its watchdo
 OVERTAKEN = 1.0  # older requests are skipped, or a slow selector's queue would outlast its run by minutes
 ABANDON_AFTER = 120.0  # beyond a run's duration, for a runner that never said that it was over
 LOADING = 55.0  # more than any other call, since a plug-in may import a large library on a slow device
-YOUNG_OBJECTS = 5000  # between collections; more than a busy SMC's count swings by, so it makes few
 
 HEARS = (
     *(m.Prepare, m.Start, m.Cue, m.Heartbeat, m.Stop, m.Finish, m.Estop, m.RecordsAck, m.Look, m.Reserve),

@@ -20,6 +20,7 @@ from experiments.storage.run_folder import MANIFEST, new_folder, new_manifest, s
 from testbed.bus.routes import RUNNER
 from testbed.cli import say
 from testbed.errors import InputError, LabError
+from testbed.garbage import rare_collections
 from testbed.lab import latch
 from testbed.lab.opening import Lab
 from testbed.recording.mcap_file import Recorder
@@ -88,6 +89,7 @@ def record_run(
         interruptions = stack.enter_context(signals(lab))
         host: Lockstep | RealTime
         if fast:
+            stack.enter_context(rare_collections())
             host = Lockstep(plan, lab.folder, record)
             stack.callback(host.surroundings.close)
         else:

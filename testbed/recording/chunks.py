@@ -39,6 +39,7 @@ class ChunkWriter:
         self._chunks: list[records.ChunkIndex] = []
         self._counts: dict[int, int] = {}
         self._chunk = bytearray()
+        self._compress = zstandard.ZstdCompressor(LEVEL).compress
         self._places: dict[int, list[int]] = {}  # by channel, each message's time and offset in this chunk
         self._write(MCAP0_MAGIC + _encoded([records.Header("", library)]))
 
@@ -76,7 +77,7 @@ class ChunkWriter:
         if not places:
             return
         self._chunk, self._places = bytearray(), {}
-        packed, start = zstandard.compress(plain, LEVEL), self._size
+        packed, start = self._compress(plain), self._size
         first = min(min(pairs[::2]) for pairs in places.values())
         last = max(max(pairs[::2]) for pairs in places.values())
         chunk = _encoded([records.Chunk("zstd", packed, last, first, zlib.crc32(plain), len(plain))])
