@@ -19,6 +19,7 @@ FLEETS = {
     "robust": (1, 2, 3, 4, 6, 8, 10),
 }
 LOAD_STEPS, LOAD_TRIES = 80, 3
+LOCKSTEP_PAIRS = {"paper": 12, "robust": 3}  # one pair's ratio scatters by some 3 %
 OVERLOADED = 0.5  # a smaller share of late answers may be one stall of the machine, and is tried again
 
 
@@ -132,10 +133,12 @@ def lockstep(release: Tree) -> Iterator[Row]:
     """`degrade_gps` with its recording, by CPU time. The two share a core, and so every disturbance."""
     speeds: dict[tuple[Tree, str], float] = defaultdict(float)
     with ThreadPoolExecutor(2) as pool:
-        for estimator, settings in 3 * list(SETTINGS.items()):
-            runs = {tree: pool.submit(tree.evaluate, LOCKSTEP, "", *settings) for tree in (release, TODAY)}
-            for tree, run in runs.items():
-                speeds[tree, estimator] += run.result() / 3
+        for estimator, pairs in LOCKSTEP_PAIRS.items():
+            arguments = LOCKSTEP, "", *SETTINGS[estimator]
+            for _ in range(pairs):
+                runs = {tree: pool.submit(tree.evaluate, *arguments) for tree in (release, TODAY)}
+                for tree, run in runs.items():
+                    speeds[tree, estimator] += run.result() / pairs
     yield Row("Lockstep, × real time", [speeds[case] for case in _cases(release)], 1)
     gains = [speeds[TODAY, estimator] / speeds[release, estimator] for estimator in SETTINGS]
     yield Row("The same, over the release's", [None, *gains], 2, least=1.3)
