@@ -9,13 +9,14 @@ from devices.readings import Detection, Sightings
 from devices.vision.detectors import FindCars
 from devices.vision.images import Depth
 from devices.vision.realsense import Frame
-from devices.vision.view import Box, area
+from devices.vision.view import Box, area, overlap
 from testbed.errors import LabError
 from testbed.geometry import Vector
 from testbed.lab.calibration_files import Intrinsics
 
 PATCH = 0.3  # the share of a box's width and height, about its middle, that depth is taken from
 MIN_READINGS = 0.2  # the share of that patch which must not be holes
+MIN_CLEAR = 0.25  # the least share of it that is used alone, when a smaller box covers the rest
 CAR_DEPTH = 0.2  # readings further than this from the patch's near quartile are not on the car
 EDGE = 0.005  # a box within this share of the image's width from its edge is cut off
 
@@ -28,12 +29,14 @@ def sight(frame: Frame, number: int, find_cars: FindCars | None) -> Sightings:
     whole = cache(frame.depth)
     found: list[Detection] = []
     without_depth = 0
-    for box, confidence in sorted(boxes, key=lambda entry: -area(entry[0])):
+    boxes.sort(key=lambda entry: -area(entry[0]))
+    for rank, (box, confidence) in enumerate(boxes, 1):
         u, v = (box[0] + box[2]) / 2, (box[1] + box[3]) / 2
-        ray, window = frame.lens.ray(u, v), _window(box, frame.lens)
+        patch = _clear_of(_middle(box), [smaller for smaller, _ in boxes[rank:]])
+        ray, window = frame.lens.ray(u, v), _window(patch, frame.lens)
         depth = None
         if ray and window:
-            depth = _surface(*frame.readings(window)) if frame.readings else box_depth(whole(), box)
+            depth = _surface(*frame.readings(window)) if frame.readings else _patch_depth(whole(), patch)
         if ray is None or depth is None:
             without_depth += 1
         elif not any(_lies_on(larger, u, v, depth) for larger in found):
@@ -48,7 +51,11 @@ def detect(frame: Frame, find_cars: FindCars) -> list[Detection]:
 
 def box_depth(depths: Depth, box: Box) -> float | None:
     """The depth of the nearest sizeable surface in the middle of a box, or None if it is mostly holes."""
-    left, top, right, bottom = _middle(box)
+    return _patch_depth(depths, _middle(box))
+
+
+def _patch_depth(depths: Depth, pixels: Box) -> float | None:
+    left, top, right, bottom = pixels
     rows = slice(max(0, math.floor(top)), max(0, math.ceil(bottom)))
     patch = depths[rows, max(0, math.floor(left)) : max(0, math.ceil(right))]
     return _surface(patch[patch > 0], patch.size)
@@ -60,9 +67,23 @@ def _middle(box: Box) -> Box:
     return left + inset_u, top + inset_v, right - inset_u, bottom - inset_v
 
 
-def _window(box: Box, lens: Intrinsics) -> Box | None:
-    """The middle of a box in x/z and y/z."""
-    left, top, right, bottom = _middle(box)
+def _clear_of(patch: Box, others: list[Box]) -> Box:
+    """The most of a patch that lies beside these boxes: a detector may stretch a box over a car behind."""
+    for other in others:
+        if overlap(patch, other):
+            left, top, right, bottom = patch
+            above, below = (left, top, right, other[1]), (left, other[3], right, bottom)
+            beside = max(
+                above, below, (left, top, other[0], bottom), (other[2], top, right, bottom), key=area
+            )
+            if area(beside) >= MIN_CLEAR * area(patch):
+                patch = beside
+    return patch
+
+
+def _window(patch: Box, lens: Intrinsics) -> Box | None:
+    """A patch in x/z and y/z."""
+    left, top, right, bottom = patch
     first, last = lens.ray(left, top), lens.ray(right, bottom)
     return (*first, *last) if first and last else None
 

@@ -163,9 +163,9 @@ def test_a_rendered_drive_finds_each_camera_within_its_stated_uncertainty(calibr
 @pytest.mark.parametrize(
     ("driver", "weights", "seed"), [("ultralytics", "cars.pt", 0), ("onnx", "cars.onnx", 1)]
 )
-def test_degrade_gps_meets_its_figures_with_rendered_cameras(calibrated, driver, weights, seed):
+def test_degrade_gps_meets_its_figures_with_rendered_cameras(calibrated, driver, weights, seed, tmp_path):
     lab = calibrated
-    inventory, out = write_lab(lab / f"{driver}.yaml", driver, weights, 20, True), lab / driver
+    inventory, out = write_lab(lab / f"{driver}.yaml", driver, weights, 20, True), tmp_path / driver
     flags = (
         "--fast",
         "--seed",

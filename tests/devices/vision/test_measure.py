@@ -65,6 +65,27 @@ def test_a_car_cut_by_the_edge_is_not_located():
     assert found(wall_with_car(), (1, 210, 60, 270), (400, 440, 500, 480)) == []
 
 
+@pytest.mark.parametrize(
+    ("stretched", "behind"),
+    [
+        ((374, 124, 474, 270), (395, 120, 455, 207)),
+        ((374, 210, 474, 356), (395, 273, 455, 360)),
+        ((230, 210, 474, 270), (225, 220, 369, 262)),
+        ((374, 210, 618, 270), (479, 220, 623, 262)),
+    ],
+)
+def test_a_box_that_is_stretched_over_a_car_behind_keeps_its_own_cars_depth(stretched, behind):
+    depths, (left, top, right, bottom) = wall_with_car(), behind
+    depths[top:bottom, left:right] = 2.5
+    assert box_depth(depths, stretched) == 2.5
+    seen = found(depths, behind, stretched)
+    assert [(one.box, one.point[2]) for one in seen] == [(stretched, 2), (behind, 2.5)]
+
+
+def test_a_box_whose_whole_middle_a_smaller_one_covers_is_still_measured():
+    assert [(d.box, d.point[2]) for d in found(wall_with_car(), (400, 225, 450, 255), BOX)] == [(BOX, 2)]
+
+
 def test_a_hidden_car_does_not_borrow_the_depth_of_the_one_in_front():
     behind, beside = (430, 215, 490, 250), (460, 215, 520, 250)
     assert [(d.box, d.point[2]) for d in found(wall_with_car(), behind, beside, BOX)] == [
