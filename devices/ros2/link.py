@@ -46,6 +46,7 @@ class Channel:
         self.link, self.key, self.topic = link, key, topic
         self.state = TopicState()
         self.inbox: deque[Heard] = deque(maxlen=2000)
+        self.outdated = False  # whether its first message has come since `state` was reported
 
     @property
     def problem(self) -> str | None:
@@ -53,7 +54,8 @@ class Channel:
         if self.link.problem:
             return self.link.problem
         problem = diagnose(self.topic, self.state)
-        return STARTING if problem and time.monotonic() - self.link.up_since < DISCOVERY else problem
+        too_early = self.outdated or time.monotonic() - self.link.up_since < DISCOVERY
+        return STARTING if problem and too_early else problem
 
     def __str__(self) -> str:
         return describe(self.topic, self.state)
@@ -179,14 +181,16 @@ class Link:
 
     def _hear(self, said: dict[str, Any]) -> None:
         if "rows" in said:
-            inbox = self._channels[said["key"]].inbox
-            inbox.extend(Heard(said["at"], said["wall"], row[0], row[1:]) for row in said["rows"])
+            channel = self._channels[said["key"]]
+            channel.inbox.extend(Heard(said["at"], said["wall"], row[0], row[1:]) for row in said["rows"])
+            channel.outdated = channel.state.silent is None
         elif "beat" in said:
             self._beat, self.stopped = max(self._beat, said["beat"]), max(self.stopped, said["stopped"])
             self.up_since, self._failure = min(self.up_since, self._pumped), None
         else:
             for key, state in said["topics"].items():
-                self._channels[int(key)].state = msgspec.convert(state, TopicState)
+                channel = self._channels[int(key)]
+                channel.state, channel.outdated = msgspec.convert(state, TopicState), False
 
     def _lose(self, how: str) -> None:
         assert self._line is not None
@@ -201,7 +205,7 @@ class Link:
         self._line, self._failure, self.up_since = None, failure, math.inf
         self._due = self._pumped + (0.0 if was_up else RETRY)
         for channel in self._channels:
-            channel.state = TopicState()
+            channel.state, channel.outdated = TopicState(), False
 
 
 _shared: dict[bytes, Link] = {}

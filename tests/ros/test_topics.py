@@ -4,11 +4,12 @@ import json
 import math
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from tests.ros.labs import SETUP, StandIn
-from tests.support import ROOT
+from tests.support import ROOT, wait_for
 
 pytestmark = pytest.mark.ros
 
@@ -27,6 +28,19 @@ for _ in range(10):
     time.sleep(0.01)
     drive.poll(time.monotonic())
 time.sleep(1)
+"""
+LATE = """
+import pathlib, sys, time
+from devices.drivers.opening import open_drive
+from testbed.lab.opening import open_lab
+from tests.support import wait_for
+drive = open_drive(open_lab(sys.argv[1]).inventory.devices["target"])
+wait_for(lambda: not drive.poll(time.monotonic()) and "sends nothing" in (drive.problem or ""), "silence")
+pathlib.Path({flag!r}).touch()
+while not drive.poll(time.monotonic()):
+    time.sleep(0.001)
+print(drive.problem)
+drive.close()
 """
 FREEZE = """
 import os, signal, sys, time
@@ -107,6 +121,14 @@ def test_a_twist_is_published_and_the_bridge_alone_stops_the_car_when_its_agent_
     (began, *twist), (stopped, *stop) = commands[moved : moved + 2]
     assert twist == pytest.approx([0.5, 0.5 * math.tan(0.3) / 0.17]) and stop == [0, 0]
     assert stopped - began < 0.8  # long before that process ends
+
+
+def test_a_topic_that_begins_late_is_not_called_silent_once_it_is_heard(python, other, tmp_path):
+    flag = tmp_path / "found silent"
+    with ThreadPoolExecutor(1) as pool, other.silenced("/target/odom"):
+        said = pool.submit(python, "-c", LATE.format(flag=str(flag)))
+        wait_for(flag.exists, "the topic to be found silent", 30)
+    assert "silent" not in said.result()
 
 
 def test_a_bridge_that_stays_frozen_is_replaced(python):
