@@ -59,16 +59,14 @@ class Answering:
 
     def __init__(self) -> None:
         self._served: deque[tuple[MessageA, MessageB | None]] = deque(maxlen=REQUESTS_KEPT)
-        self._newest = -math.inf
 
     def keep(self, request: MessageA, answer: MessageB | None) -> None:
         """With no answer, it was refused."""
         self._served.appendleft((request, answer))
-        self._newest = max(self._newest, request.step)
 
     def recall(self, request: MessageA) -> list[MessageB] | None:
         """What to send if this is a repeat, or else None."""
-        for earlier, answer in self._served if request.step <= self._newest else ():
+        for earlier, answer in self._served:
             if earlier.step == request.step and earlier == request:
                 return [answer] if answer else []
         return None
