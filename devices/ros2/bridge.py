@@ -229,6 +229,8 @@ class Bridge:
 
 
 if __name__ == "__main__":
+    # Over shared memory, a node that starts or freezes can block its peers for longer than a time-out.
+    os.environ.setdefault("FASTDDS_BUILTIN_TRANSPORTS", "UDPv4")
     rclpy.init()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)  # it ends with its agent, never before

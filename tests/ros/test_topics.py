@@ -56,6 +56,17 @@ wait_for(lambda: drive.poll(time.monotonic()), "a reading from the next")
 print(child_of(os.getpid(), "bridge.py") != frozen, drive.unstopped)
 drive.close()
 """
+SHARES_MEMORY = """
+import os, pathlib, sys, time
+from devices.drivers.opening import open_drive
+from testbed.lab.opening import open_lab
+from tests.ros.labs import child_of
+from tests.support import wait_for
+drive = open_drive(open_lab(sys.argv[1]).inventory.devices["target"])
+wait_for(lambda: drive.poll(time.monotonic()), "a reading")
+print("/dev/shm/fast" in pathlib.Path(f"/proc/{child_of(os.getpid(), 'bridge.py')}/maps").read_text())
+drive.close()
+"""
 
 
 @pytest.fixture(scope="module")
@@ -133,6 +144,12 @@ def test_a_topic_that_begins_late_is_not_called_silent_once_it_is_heard(python, 
 
 def test_a_bridge_that_stays_frozen_is_replaced(python):
     assert python("-c", FREEZE) == "True False\n"
+
+
+def test_a_bridge_shares_no_memory_that_a_publisher_could_wait_on_unless_the_lab_asks(python, tmp_path):
+    assert python("-c", SHARES_MEMORY) == "False\n"
+    (own := tmp_path / "own.bash").write_text("export FASTDDS_BUILTIN_TRANSPORTS=DEFAULT\n")
+    assert python("-c", SHARES_MEMORY, ros={"setup": [str(SETUP), str(own)]}) == "True\n"
 
 
 def test_a_range_is_read(probe):
