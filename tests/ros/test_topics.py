@@ -14,11 +14,15 @@ from tests.support import ROOT, wait_for
 pytestmark = pytest.mark.ros
 
 TWIST = {"topic": "/cmd_vel", "type": "Twist", "odometry": "/target/odom"}
-COMMAND = """
-import sys, time
+OPEN_DRIVE = """
+import os, pathlib, signal, sys, time
 from devices.drivers.opening import open_drive
 from testbed.lab.opening import open_lab
+from tests.ros.labs import child_of
+from tests.support import wait_for
 drive = open_drive(open_lab(sys.argv[1]).inventory.devices["target"])
+"""
+COMMAND = """
 heard = 0
 while heard < 30:
     time.sleep(0.01)
@@ -30,11 +34,6 @@ for _ in range(10):
 time.sleep(1)
 """
 LATE = """
-import pathlib, sys, time
-from devices.drivers.opening import open_drive
-from testbed.lab.opening import open_lab
-from tests.support import wait_for
-drive = open_drive(open_lab(sys.argv[1]).inventory.devices["target"])
 wait_for(lambda: not drive.poll(time.monotonic()) and "sends nothing" in (drive.problem or ""), "silence")
 pathlib.Path({flag!r}).touch()
 while not drive.poll(time.monotonic()):
@@ -43,12 +42,6 @@ print(drive.problem)
 drive.close()
 """
 FREEZE = """
-import os, signal, sys, time
-from devices.drivers.opening import open_drive
-from testbed.lab.opening import open_lab
-from tests.ros.labs import child_of
-from tests.support import wait_for
-drive = open_drive(open_lab(sys.argv[1]).inventory.devices["target"])
 wait_for(lambda: drive.poll(time.monotonic()), "a reading")
 os.kill(frozen := child_of(os.getpid(), "bridge.py"), signal.SIGSTOP)
 wait_for(lambda: not drive.poll(time.monotonic()) and "froze" in (drive.problem or ""), "it to be given up")
@@ -57,12 +50,6 @@ print(child_of(os.getpid(), "bridge.py") != frozen, drive.unstopped)
 drive.close()
 """
 SHARES_MEMORY = """
-import os, pathlib, sys, time
-from devices.drivers.opening import open_drive
-from testbed.lab.opening import open_lab
-from tests.ros.labs import child_of
-from tests.support import wait_for
-drive = open_drive(open_lab(sys.argv[1]).inventory.devices["target"])
 wait_for(lambda: drive.poll(time.monotonic()), "a reading")
 print("/dev/shm/fast" in pathlib.Path(f"/proc/{child_of(os.getpid(), 'bridge.py')}/maps").read_text())
 drive.close()
@@ -126,7 +113,7 @@ def test_bodies_at_different_rates_and_clocks_share_frames_and_a_silent_one_is_l
 
 
 def test_a_twist_is_published_and_the_bridge_alone_stops_the_car_when_its_agent_falls_silent(python, other):
-    python("-c", COMMAND)
+    python("-c", OPEN_DRIVE + COMMAND)
     commands = other.heard("command")
     (moved,) = [index for index, (_, speed, _) in enumerate(commands) if speed]
     (began, *twist), (stopped, *stop) = commands[moved : moved + 2]
@@ -137,19 +124,19 @@ def test_a_twist_is_published_and_the_bridge_alone_stops_the_car_when_its_agent_
 def test_a_topic_that_begins_late_is_not_called_silent_once_it_is_heard(python, other, tmp_path):
     flag = tmp_path / "found silent"
     with ThreadPoolExecutor(1) as pool, other.silenced("/target/odom"):
-        said = pool.submit(python, "-c", LATE.format(flag=str(flag)))
+        said = pool.submit(python, "-c", OPEN_DRIVE + LATE.format(flag=str(flag)))
         wait_for(flag.exists, "the topic to be found silent", 30)
     assert "silent" not in said.result()
 
 
 def test_a_bridge_that_stays_frozen_is_replaced(python):
-    assert python("-c", FREEZE) == "True False\n"
+    assert python("-c", OPEN_DRIVE + FREEZE) == "True False\n"
 
 
 def test_a_bridge_shares_no_memory_that_a_publisher_could_wait_on_unless_the_lab_asks(python, tmp_path):
-    assert python("-c", SHARES_MEMORY) == "False\n"
+    assert python("-c", OPEN_DRIVE + SHARES_MEMORY) == "False\n"
     (own := tmp_path / "own.bash").write_text("export FASTDDS_BUILTIN_TRANSPORTS=DEFAULT\n")
-    assert python("-c", SHARES_MEMORY, ros={"setup": [str(SETUP), str(own)]}) == "True\n"
+    assert python("-c", OPEN_DRIVE + SHARES_MEMORY, ros={"setup": [str(SETUP), str(own)]}) == "True\n"
 
 
 def test_a_range_is_read(probe):
